@@ -2,6 +2,7 @@
 PYTHON ?= python3
 EXTRAS ?= dev
 PYTEST_FLAGS ?= -q -n auto --dist worksteal
+BASE ?= HEAD
 export ORT_DISABLE_TELEMETRY ?= 1
 
 BIN := .venv/bin
@@ -16,7 +17,7 @@ INSTALLED := build/installed-$(FILES_SUM)
 WITH_EXTRAS := .venv/extras-$(EXTRAS)
 CMSIS_NN := build/cmsis-nn
 
-.PHONY: cmsis-nn demo test lint bench operators constraints clean
+.PHONY: cmsis-nn demo test lint replay bench operators constraints clean
 
 demo: $(INSTALLED)
 	$(BIN)/capsc examples/fashion_capsnet.onnx -t cortex-m7 -o out \
@@ -39,6 +40,10 @@ lint: $(INSTALLED) $(WITH_EXTRAS) $(CMSIS_NN)
 			-Irunners/harness/libc -Irunners/pulp/shim -Itests/pulp/library/64bit/include \
 			-c $$file -o build/lint.o || exit; \
 	done
+
+# Shows that the working tree generates the same instructions and weights as the commit BASE.
+replay: $(INSTALLED) $(WITH_EXTRAS) $(CMSIS_NN)
+	PYTHONPATH=tests $(BIN)/python -m replay $(BASE) $(REPLAY_FLAGS)
 
 bench: $(INSTALLED) $(CMSIS_NN)
 	$(BIN)/python -m benchmarks $(BENCH_FLAGS)
