@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from capsc.backends import cmsis_nn, dsp, helium, portable, pulp
-from capsc.backends.kernel import Kernel, KernelTable
-from capsc.backends.l2 import check_l2
-from capsc.backends.program import Naming, Program, generate
+from capsc.backends import portable
+from capsc.backends.api import Kernel, KernelTable
+from capsc.backends.arm import dsp, helium
+from capsc.backends.arm.cmsis_nn import kernels as cmsis_nn
+from capsc.backends.emit.program import Naming, Program, generate
+from capsc.backends.riscv import pulp
+from capsc.backends.riscv.pulp.l2 import check_l2
 from capsc.ir.errors import UsageError
 from capsc.ir.plan import Layer
 from capsc.ir.targets import TARGETS, Family, Kernels, Target

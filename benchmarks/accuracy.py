@@ -13,8 +13,8 @@ import onnxruntime
 import capsc
 from benchmarks import cases, tables
 from benchmarks.cases import Case
+from capsc.compiler.validation.scoring import classify
 from capsc.ir.graph import Array
-from capsc.scoring import classify
 
 _RUNS: list[tuple[Case, str, float | None]] = [
     (cases.MNIST, "", 98.83),

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks import accuracy, cases, tables
 from benchmarks.cases import ROOT, Case
+from capsc.compiler.validation.scoring import classify
 from capsc.ir.graph import Array
-from capsc.scoring import classify
 
 _BUDGETS = {
     cases.MNIST: (None, 195_000, 160_000, 110_000, 70_000),

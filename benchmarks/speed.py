@@ -12,7 +12,8 @@ import numpy as np
 import capsc
 from benchmarks import cases, chart, tables
 from benchmarks.cases import ROOT, Case
-from capsc import profiling, runners
+from capsc import runners
+from capsc.compiler import profiling
 
 PAGE = "performance.md"
 _CMSIS_NN = Path(os.environ.get("CMSIS_NN_DIR") or ROOT / "build/cmsis-nn")

@@ -11,10 +11,12 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc import backends, budgets, bundled_data, pipeline
-from capsc.build import Build
-from capsc.choices_file import read_choices
-from capsc.folder import write_file
+from capsc import backends
+from capsc.compiler import budgets, pipeline
+from capsc.compiler.build import Build
+from capsc.compiler.folder import bundled_data
+from capsc.compiler.folder.choices_file import read_choices
+from capsc.compiler.folder.files import write_file
 from capsc.frontends import ImportOptions, UntracedError, load_model, zoo
 from capsc.frontends.data import Preprocess, open_samples
 from capsc.frontends.linker_script import LinkerScript, read_linker_script
@@ -23,8 +25,8 @@ from capsc.ir.errors import BudgetError, CapscError, CapscWarning, UsageError
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.targets import find_target
-from capsc.passes.fixed_grids import fixed_ranges
 from capsc.passes.quantize import OPERATORS
+from capsc.passes.quantize.prequantized import fixed_ranges
 
 _FEW_SAMPLES = 32
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")

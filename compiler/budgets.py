@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from capsc.compiler.pipeline import Settings
+from capsc.compiler.profiling import Profile
 from capsc.frontends.linker_script import LinkerScript
 from capsc.ir.errors import BudgetError, CapscWarning
-from capsc.pipeline import Settings
-from capsc.profiling import Profile
 
 
 @dataclasses.dataclass(frozen=True)

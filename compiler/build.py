@@ -9,10 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from capsc import bundled_data, profiling, validation
-from capsc.buffers import join_samples, split_samples
-from capsc.execution import Executor
-from capsc.folder import COMPILE_AGAIN, MANIFEST, Files, read_folder, with_listing, write_folder
+from capsc.compiler import profiling
+from capsc.compiler.folder import bundled_data
+from capsc.compiler.folder.files import (
+    COMPILE_AGAIN,
+    MANIFEST,
+    Files,
+    read_folder,
+    with_listing,
+    write_folder,
+)
+from capsc.compiler.validation import compare as validation
+from capsc.compiler.validation.buffers import join_samples, split_samples
+from capsc.compiler.validation.execution import Executor
 from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
 from capsc.runners.board import Board

@@ -11,19 +11,20 @@ from typing import TYPE_CHECKING, Any
 
 import onnx_ir as ir
 
-from capsc import manifest, runners
-from capsc.folder import write_folder
+from capsc import runners
+from capsc.compiler.folder import manifest
+from capsc.compiler.folder.files import write_folder
+from capsc.compiler.validation.scoring import Score
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.targets import TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
-from capsc.scoring import Score
 
 if TYPE_CHECKING:
     from capsc.backends import Program
+    from capsc.compiler.pipeline import Settings
     from capsc.ir.plan import Plan
-    from capsc.pipeline import Settings
 
     Finish = Callable[[ir.Model, Choices, Settings], ir.Model]
     Emit = Callable[[ir.Model, Settings], tuple[Program, Plan]]

@@ -9,7 +9,10 @@ from typing import Literal
 import numpy as np
 import onnx_ir as ir
 
-from capsc import backends, choices_file, flash, manifest, report
+from capsc import backends
+from capsc.backends.arm.cmsis_nn import passes as cmsis_nn
+from capsc.compiler import flash, report
+from capsc.compiler.folder import choices_file, manifest
 from capsc.frontends.data import open_samples
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.errors import BudgetError, CapscWarning
@@ -18,22 +21,21 @@ from capsc.ir.ops import to_proto
 from capsc.ir.plan import Layer, Plan, layers_of
 from capsc.ir.quantization import Ranges, Scheme, store_ranges, stored_ranges
 from capsc.ir.targets import Kernels, Target
-from capsc.passes import cmsis_nn, fidelity
-from capsc.passes.calibrate import calibrate, ranged_names
-from capsc.passes.channels import remove_needless_channels
-from capsc.passes.crop import crop
-from capsc.passes.equalize import equalize
-from capsc.passes.fixed_grids import implied_ranges, is_enough, release_grids
+from capsc.passes.fuse.running_pools import run_pools_by_rows
 from capsc.passes.layout import lay_out
-from capsc.passes.levels import suit_levels
 from capsc.passes.memory import Planner
+from capsc.passes.prune.channels import remove_needless_channels
+from capsc.passes.prune.crop import crop
+from capsc.passes.prune.zero_inputs import remove_zero_inputs
 from capsc.passes.quantize import check_support
+from capsc.passes.quantize.calibrate import calibrate, ranged_names
+from capsc.passes.quantize.levels import suit_levels
+from capsc.passes.quantize.prequantized import implied_ranges, is_enough, release_qparams
+from capsc.passes.quantize.synthetic import guess_ranges, synthetic_pictures
 from capsc.passes.quantize.tuning import Choice, Choices
-from capsc.passes.running_pools import run_pools_by_rows
-from capsc.passes.silent_inputs import remove_silent_inputs
 from capsc.passes.simplify import simplify
-from capsc.passes.synthetic import guess_ranges, synthetic_pictures
-from capsc.passes.tune import Tuner
+from capsc.passes.tune import Tuner, fidelity
+from capsc.passes.tune.equalize import equalize
 from capsc.passes.tune.layers import weighted_layers
 
 STACK_BYTES, CMSIS_NN_STACK_BYTES = 512, 1024
@@ -106,7 +108,7 @@ def compile_model(
 
 
 def _tuner(model: ir.Model, samples: Samples | None, settings: Settings) -> Tuner:
-    ranges = release_grids(model, _ranges(model, samples, settings.preprocess), settings.quant)
+    ranges = release_qparams(model, _ranges(model, samples, settings.preprocess), settings.quant)
     if settings.kernels == "cmsis-nn":
         cmsis_nn.narrow(model, ranges, settings.quant)
     return Tuner(model, ranges, settings.quant, samples)
@@ -128,7 +130,7 @@ def finish(quantized: ir.Model, choices: Choices, settings: Settings) -> ir.Mode
     """A new graph with the same outputs, laid out and with no dead work."""
     integer = lay_out(quantized)
     remove_needless_channels(integer)
-    remove_silent_inputs(integer, [name for name, choice in choices.items() if choice.pruned])
+    remove_zero_inputs(integer, [name for name, choice in choices.items() if choice.pruned])
     crop(integer)
     if settings.kernels == "native" and not settings.target.cluster:
         run_pools_by_rows(integer)

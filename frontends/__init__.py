@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import onnx
 import onnx_ir as ir
+from onnx import ModelProto
 
 from capsc.frontends import files, tensorflow
-from capsc.frontends.canonical import canonicalize
-from capsc.frontends.canonical.survey import UntracedError
 from capsc.frontends.capsules import recognize, refuse_label_inputs
+from capsc.frontends.onnx import canonicalize
+from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
 from capsc.ir.errors import UsageError
 
@@ -33,8 +33,8 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     return model
 
 
-def _to_onnx(source: Any, options: ImportOptions) -> onnx.ModelProto:
-    if isinstance(source, onnx.ModelProto):
+def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
+    if isinstance(source, ModelProto):
         files.check_in_memory(source)
         return source
     if tensorflow.handles(source):
@@ -43,5 +43,5 @@ def _to_onnx(source: Any, options: ImportOptions) -> onnx.ModelProto:
         return files.read_onnx(Path(source))
     raise UsageError(
         f"A {type(source).__name__} is not a model that capsc can read.",
-        "Pass a path, an onnx.ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
+        "Pass a path, an ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
     )

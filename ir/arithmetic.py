@@ -26,7 +26,7 @@ def round_shift(x: Array, bits: int | Array) -> Array:
     return np.asarray((x + ((np.int64(1) << bits) >> 1)) >> bits)
 
 
-def rescale(x: Array, multiplier: Array | int, shift: int) -> Array:
+def requantize(x: Array, multiplier: Array | int, shift: int) -> Array:
     """x · 2^shift · multiplier / 2^32, rounded. x · 2^shift must fit 32 bits.
 
     This is one instruction on Armv7E-M (SMMULR) and on Helium (VRMULH). Since x fits 32 bits, the
@@ -35,7 +35,7 @@ def rescale(x: Array, multiplier: Array | int, shift: int) -> Array:
     return round_shift((x.astype(np.int64) << shift) * np.asarray(multiplier, np.int64), 32)
 
 
-def fit_rescale(factors: Array) -> tuple[Array, int]:
+def quantize_multipliers(factors: Array) -> tuple[Array, int]:
     """The multipliers and the common shift that make `rescale` multiply by `factors`."""
     largest = float(np.abs(factors).max())
     shift = max(0, math.frexp(largest * (1 + 2.0**-30))[1] + 1) if largest else 0

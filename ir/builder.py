@@ -7,12 +7,12 @@ import onnx_ir as ir
 
 from capsc.ir.graph import Shape, add_constant, name_of, new_model, new_value, shape_of
 from capsc.ir.ops import IntegerOp
-from capsc.ir.quantization import Grid, grid_of, set_grid
+from capsc.ir.quantization import QuantParams, find_qparams, set_qparams
 
 
-def grid(value: ir.Value) -> Grid:
+def qparams(value: ir.Value) -> QuantParams:
     """The grid of an integer tensor."""
-    found = grid_of(value)
+    found = find_qparams(value)
     assert found is not None, f"{value.name} has no grid"
     return found
 
@@ -26,13 +26,18 @@ class Builder:
         self._tensor_names: set[str] = set()
         self._node_names: set[str] = set()
 
-    def input(self, name: str, shape: Shape, on: Grid) -> ir.Value:
+    def input(self, name: str, shape: Shape, on: QuantParams) -> ir.Value:
         value = self._tensor(name, shape, on)
         self.graph.inputs.append(value)
         return value
 
     def add(
-        self, op: IntegerOp, inputs: Sequence[ir.Value], on: Grid, name: str, tensor: str = ""
+        self,
+        op: IntegerOp,
+        inputs: Sequence[ir.Value],
+        on: QuantParams,
+        name: str,
+        tensor: str = "",
     ) -> ir.Value:
         """Append `op` as the node `name`, and return its output."""
         assert op.bits == on.bits
@@ -44,15 +49,15 @@ class Builder:
         """The same bytes under another shape, which costs nothing at run time."""
         if shape_of(x) == shape and not always:
             return x
-        output = self._tensor(f"{name_of(x)}.reshaped", shape, grid(x))
+        output = self._tensor(f"{name_of(x)}.reshaped", shape, qparams(x))
         sizes = add_constant(self.graph, f"{output.name}.shape", np.array(shape, np.int64))
         name = _unique(name_of(output), self._node_names)
         self.graph.append(ir.node("Reshape", [x, sizes], outputs=[output], name=name))
         return output
 
-    def _tensor(self, name: str, shape: Shape, on: Grid) -> ir.Value:
+    def _tensor(self, name: str, shape: Shape, on: QuantParams) -> ir.Value:
         value = new_value(_unique(name, self._tensor_names), shape, on.dtype)
-        set_grid(value, on)
+        set_qparams(value, on)
         return value
 
 

@@ -82,7 +82,7 @@ def layers_of(graph: ir.Graph, at_once: bool = False) -> list[Layer]:
 
 
 @dataclass(frozen=True)
-class Scratch:
+class Variant:
     """One way to run a layer: the working memory that it takes, and roughly how long."""
 
     size: int = 0
@@ -118,17 +118,17 @@ class Lifetime:
 
 
 @dataclass(frozen=True)
-class Stream:
+class FusionGroup:
     """Layers that run interleaved, so that only a few rows exist of the tensors between them."""
 
     layers: tuple[Layer, ...]
-    turns: tuple[int, ...]
+    schedule: tuple[int, ...]
     """The index of the layer that makes its next step, for every step in order."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    streams: tuple[Stream, ...]
+    groups: tuple[FusionGroup, ...]
     buffers: Mapping[ir.Value, Buffer]
     """For each tensor that owns its bytes."""
     lifetimes: Mapping[ir.Value, Lifetime]
@@ -146,7 +146,7 @@ class Plan:
 
     @property
     def layers(self) -> list[Layer]:
-        return [layer for stream in self.streams for layer in stream.layers]
+        return [layer for group in self.groups for layer in group.layers]
 
     def buffer(self, value: ir.Value) -> Buffer:
         return self.buffers[storage_of(value)]

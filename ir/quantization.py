@@ -15,13 +15,13 @@ Scheme = Literal["affine", "pow2"]
 Range = tuple[float, float]
 Ranges = dict[str, Range]
 
-GRID_KEY = "ai.capsc.grid"
+QPARAMS_KEY = "ai.capsc.grid"
 SCALES_KEY = "ai.capsc.weight_scales"
 _RANGES_KEY = "ai.capsc.ranges"
 
 
 @dataclass(frozen=True)
-class Grid:
+class QuantParams:
     """real = scale · (integer − zero_point). A 16-bit grid has no zero point."""
 
     scale: float
@@ -49,14 +49,16 @@ class Grid:
         return np.asarray((q.astype(np.float32) - self.zero_point) * np.float32(self.scale))
 
 
-def grid_of(value: ir.Value) -> Grid | None:
+def find_qparams(value: ir.Value) -> QuantParams | None:
     """On an integer tensor, its grid. On a float one, the grid that the source model fixed."""
-    text = value.metadata_props.get(GRID_KEY)
-    return None if text is None else Grid(*json.loads(text))
+    text = value.metadata_props.get(QPARAMS_KEY)
+    return None if text is None else QuantParams(*json.loads(text))
 
 
-def set_grid(value: ir.Value, grid: Grid) -> None:
-    value.metadata_props[GRID_KEY] = json.dumps([grid.scale, grid.zero_point, grid.bits])
+def set_qparams(value: ir.Value, qparams: QuantParams) -> None:
+    value.metadata_props[QPARAMS_KEY] = json.dumps(
+        [qparams.scale, qparams.zero_point, qparams.bits]
+    )
 
 
 def weight_scales_of(value: ir.Value | None) -> Array | None:

@@ -14,7 +14,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from capsc.cli import main
+from capsc.compiler.cli import main
 from support import ROOT, cmsis_nn, require
 
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]

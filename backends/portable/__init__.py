@@ -1,6 +1,6 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
-from capsc.backends.kernel import KernelTable
+from capsc.backends.api import KernelTable
 from capsc.backends.portable import broadcast, capsules, conv, elementwise, moves, pool
 
 KERNELS: KernelTable = {

@@ -5,24 +5,24 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from capsc.backends.c_source import Field
-from capsc.backends.kernel import Kernel, KernelTable, Site, rescaling
-from capsc.backends.loops import Loop, binary_loops, constant_row, reduction_loops
+from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.common.loops import Loop, binary_loops, constant_row, reduction_loops
+from capsc.backends.emit.c_source import Field
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import BroadcastOp, QBinary, QReduce
-from capsc.ir.plan import Layer, Scratch
+from capsc.ir.plan import Layer, Variant
 
 
-def _operands(site: Site, op: BroadcastOp, weights: Sequence[int]) -> dict[str, Field]:
+def _operands(ctx: EmitContext, op: BroadcastOp, weights: Sequence[int]) -> dict[str, Field]:
     """Where there is only one, the second is the constant 1."""
     operands: list[dict[str, Field]] = [
-        {"buffer": site.buffer(x), "bytes": dtype_of(x).itemsize, "zero_point": zero_point}
-        for x, zero_point in zip(site.layer.inputs, op.input_zero_points, strict=True)
+        {"buffer": ctx.buffer(x), "bytes": dtype_of(x).itemsize, "zero_point": zero_point}
+        for x, zero_point in zip(ctx.layer.inputs, op.input_zero_points, strict=True)
     ]
     if len(operands) == 1:
         constant = np.ones(1, np.int16) if op.constant is None else op.constant
-        row = constant_row(site.layer, op) or None
-        operands += [{"constant": site.array("operand", constant), "constant_row": row, "bytes": 2}]
+        row = constant_row(ctx.layer, op) or None
+        operands += [{"constant": ctx.array("operand", constant), "constant_row": row, "bytes": 2}]
     return {
         name: operand | {"weight": weight}
         for name, operand, weight in zip("ab", operands, weights, strict=True)
@@ -35,19 +35,19 @@ def _kernel(
     runs = math.prod(loop[0] for loop in loops[1:])
     weights, value_cycles = (op.weights, 45) if isinstance(op, QBinary) else ((1, 1), 14)
 
-    def emit(site: Site) -> str:
+    def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
-            "output": site.buffer(layer.output),
-            "loops": site.array("loops", np.array(loops, np.int32)),
+            "output": ctx.buffer(layer.output),
+            "loops": ctx.array("loops", np.array(loops, np.int32)),
             "loop_count": len(loops),
             "runs": runs,
             "multiplier": op.multiplier.item(),
-            "rescaling": rescaling(op),
+            "requantization": requantization(op),
         }
-        return site.call("broadcast", {**_operands(site, op, weights), **fields, **own}, entry)
+        return ctx.call("broadcast", {**_operands(ctx, op, weights), **fields, **own}, entry)
 
     cycles = layer.steps * runs * (45 * len(loops) + value_cycles * loops[0][0])
-    return Kernel([Scratch(cycles=cycles)], emit)
+    return Kernel([Variant(cycles=cycles)], emit)
 
 
 def binary(layer: Layer, op: QBinary) -> Kernel:

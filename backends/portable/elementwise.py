@@ -3,23 +3,23 @@
 import math
 from collections.abc import Callable
 
-from capsc.backends.c_source import Field
-from capsc.backends.kernel import Kernel, KernelTable, Site, rescaling
+from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.emit.c_source import Field
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QAdd, QArgMax, QCurve, QSoftmax, QTable
-from capsc.ir.plan import Layer, Scratch
+from capsc.ir.plan import Layer, Variant
 
 
 def _kernel(
-    layer: Layer, module: str, value_cycles: int, fields: Callable[[Site], dict[str, Field]]
+    layer: Layer, module: str, value_cycles: int, fields: Callable[[EmitContext], dict[str, Field]]
 ) -> Kernel:
-    def emit(site: Site) -> str:
+    def emit(ctx: EmitContext) -> str:
         names = ("input",) if len(layer.inputs) == 1 else ("a", "b")
         tensors = zip((*names, "output"), (*layer.inputs, layer.output), strict=True)
-        buffers: dict[str, Field] = {name: site.buffer(value) for name, value in tensors}
-        return site.call(module, buffers | fields(site), "row")
+        buffers: dict[str, Field] = {name: ctx.buffer(value) for name, value in tensors}
+        return ctx.call(module, buffers | fields(ctx), "row")
 
-    return Kernel([Scratch(cycles=value_cycles * math.prod(layer.input_shapes[0]))], emit)
+    return Kernel([Variant(cycles=value_cycles * math.prod(layer.input_shapes[0]))], emit)
 
 
 def add(layer: Layer, op: QAdd) -> Kernel:
@@ -28,22 +28,22 @@ def add(layer: Layer, op: QAdd) -> Kernel:
         "b_weight": op.weights[1],
         "bias": op.bias,
         "multiplier": op.multiplier.item(),
-        "rescaling": rescaling(op),
+        "requantization": requantization(op),
     }
-    return _kernel(layer, "add", 26, lambda site: fields)
+    return _kernel(layer, "add", 26, lambda ctx: fields)
 
 
 def table(layer: Layer, op: QTable) -> Kernel:
-    def fields(site: Site) -> dict[str, Field]:
-        return {"table": site.array("table", op.table), "output_bytes": op.bits // 8}
+    def fields(ctx: EmitContext) -> dict[str, Field]:
+        return {"table": ctx.array("table", op.table), "output_bytes": op.bits // 8}
 
     return _kernel(layer, "table", 9, fields)
 
 
 def curve(layer: Layer, op: QCurve) -> Kernel:
-    def fields(site: Site) -> dict[str, Field]:
+    def fields(ctx: EmitContext) -> dict[str, Field]:
         return {
-            "table": site.array("table", op.table),
+            "table": ctx.array("table", op.table),
             "last": len(op.table) - 1,
             "origin": op.origin,
             "precision": op.precision,
@@ -62,9 +62,9 @@ def softmax(layer: Layer, op: QSoftmax) -> Kernel:
         "slope_shift": op.slope_shift,
         "log": op.log,
         "multiplier": op.multiplier.item(),
-        "rescaling": rescaling(op),
+        "requantization": requantization(op),
     }
-    return _kernel(layer, "softmax", 80, lambda site: fields)
+    return _kernel(layer, "softmax", 80, lambda ctx: fields)
 
 
 def argmax(layer: Layer, op: QArgMax) -> Kernel:
@@ -75,7 +75,7 @@ def argmax(layer: Layer, op: QArgMax) -> Kernel:
         "last": op.last,
         "zero_point": op.zero_point,
     }
-    return _kernel(layer, "argmax", 14, lambda site: fields)
+    return _kernel(layer, "argmax", 14, lambda ctx: fields)
 
 
 KERNELS: KernelTable = {QArgMax: argmax, QAdd: add, QCurve: curve, QSoftmax: softmax, QTable: table}

@@ -2,21 +2,21 @@
 
 import math
 
-from capsc.backends.c_source import Field
-from capsc.backends.kernel import Kernel, KernelTable, Site, rescaling
-from capsc.backends.pools import POOLS, running_kernel
+from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.common.pools import POOLS, running_kernel
+from capsc.backends.emit.c_source import Field
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import PoolOp, QAveragePool, QMaxPool, RunningPoolOp
-from capsc.ir.plan import Layer, Scratch
+from capsc.ir.plan import Layer, Variant
 
 
-def pool_fields(site: Site, op: PoolOp) -> dict[str, Field]:
+def pool_fields(ctx: EmitContext, op: PoolOp) -> dict[str, Field]:
     """A `capsc_pool`."""
-    layer, image = site.layer, site.layer.input_shapes[0]
+    layer, image = ctx.layer, ctx.layer.input_shapes[0]
     counted = op.counted if isinstance(op, QAveragePool) else ()
     fields: dict[str, Field] = {
-        "input": site.buffer(layer.inputs[0]),
-        "output": site.buffer(layer.output),
+        "input": ctx.buffer(layer.inputs[0]),
+        "output": ctx.buffer(layer.output),
         "channels": image[3],
         "output_width": shape_of(layer.output)[2],
     }
@@ -32,9 +32,9 @@ def pool_fields(site: Site, op: PoolOp) -> dict[str, Field]:
         }
     if isinstance(op, QAveragePool):
         fields["input_zero_point"] = op.input_zero_point
-        fields["multipliers"] = site.array("multipliers", op.multiplier)
+        fields["multipliers"] = ctx.array("multipliers", op.multiplier)
         fields["divisor_varies"] = int(bool(counted))
-        fields["rescaling"] = rescaling(op)
+        fields["requantization"] = requantization(op)
     return fields
 
 
@@ -44,7 +44,7 @@ def pool(layer: Layer, op: PoolOp) -> Kernel:
     function, finish = ("max", 4) if isinstance(op, QMaxPool) else ("average", 25)
     cycles = math.prod(shape_of(layer.output)) * (10 * math.prod(op.size) + finish)
     return Kernel(
-        [Scratch(cycles=cycles)], lambda site: site.call("pool", pool_fields(site, op), function)
+        [Variant(cycles=cycles)], lambda ctx: ctx.call("pool", pool_fields(ctx, op), function)
     )
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 import capsc
-from capsc.cli import options
-from capsc.cli.guard import guarded
+from capsc.compiler.cli import options
+from capsc.compiler.cli.guard import guarded
 from capsc.ir.errors import CapscError
 
 
@@ -71,7 +71,7 @@ def main() -> None:
 @guarded
 def compile(folder: Path, **flags: Any) -> None:
     """Compile a model to C. This is the default command."""
-    from capsc.cli import reports, terminal
+    from capsc.compiler.cli import reports, terminal
 
     with terminal.working("Compiling"):
         build = capsc.compile(progress=terminal.step, **flags)
@@ -87,7 +87,7 @@ def compile(folder: Path, **flags: Any) -> None:
 @guarded
 def convert(path: Path, **flags: Any) -> None:
     """Save float ONNX with capsule ops, and any calibrated ranges."""
-    from capsc.cli import reports, terminal
+    from capsc.compiler.cli import reports, terminal
 
     with terminal.working("Converting"):
         proto = capsc.convert(path=path, **flags)
@@ -102,7 +102,7 @@ def convert(path: Path, **flags: Any) -> None:
 @guarded
 def analyze(as_json: bool, **flags: Any) -> None:
     """Say whether a model fits, and what it costs. Writes nothing."""
-    from capsc.cli import reports, terminal
+    from capsc.compiler.cli import reports, terminal
 
     with terminal.working("Analyzing"):
         analysis = capsc.analyze(progress=terminal.step, **flags)
@@ -134,7 +134,7 @@ def analyze(as_json: bool, **flags: Any) -> None:
 @guarded
 def run(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None:
     """Run one inference on the simulated target, with a profile."""
-    from capsc.cli import reports, terminal
+    from capsc.compiler.cli import reports, terminal
 
     with terminal.working("Running"):
         build = capsc.load(folder, library)
@@ -161,7 +161,7 @@ def run(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None
 @guarded
 def validate(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None:
     """Check the target against the reference and the float model."""
-    from capsc.cli import reports, terminal
+    from capsc.compiler.cli import reports, terminal
 
     with terminal.working("Validating") as progress:
         result = capsc.load(folder, library).validate(progress=progress, **flags)
@@ -186,7 +186,7 @@ def validate(folder: Path, library: Path | None, as_json: bool, **flags: Any) ->
 @guarded
 def targets() -> None:
     """List the targets."""
-    from capsc.cli import reports
+    from capsc.compiler.cli import reports
 
     reports.show_targets()
 

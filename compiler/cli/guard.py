@@ -39,7 +39,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _show_only_our_warnings() -> None:
-    from capsc.cli import terminal
+    from capsc.compiler.cli import terminal
 
     once = functools.cache(terminal.warning)
     warnings.simplefilter("always", CapscWarning)
@@ -50,7 +50,7 @@ def _show_only_our_warnings() -> None:
 
 def _report(error: BaseException, as_json: bool) -> int:
     """Print `error`, and return the exit status."""
-    from capsc.cli import terminal
+    from capsc.compiler.cli import terminal
 
     if _interrupted(error):
         click.echo("Interrupted.", err=True)

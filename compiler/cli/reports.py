@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 from rich import box
 from rich.table import Table
 
-from capsc.cli.terminal import out, plain
+from capsc.compiler.cli.terminal import out, plain
 from capsc.ir.targets import TARGETS
 
 if TYPE_CHECKING:
     from capsc import Analysis, Build, Profile, Validation
-    from capsc.diagnosis import Loss
+    from capsc.compiler.validation.diagnosis import Loss
 
 _SHOWN_VALUES = 16
 _NAME_WIDTH = 28
@@ -149,8 +149,8 @@ def show_fit(analysis: Analysis) -> None:
 def show_outputs(build: Build, profile: Profile) -> None:
     import numpy as np
 
-    from capsc.buffers import Buffer
-    from capsc.scoring import classify
+    from capsc.compiler.validation.buffers import Buffer
+    from capsc.compiler.validation.scoring import classify
 
     for port, values in zip(build.outputs, profile.outputs, strict=True):
         buffer = Buffer.from_json(port)

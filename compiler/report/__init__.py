@@ -5,13 +5,13 @@ from typing import Any
 
 import jinja2
 
+from capsc.compiler.report.figures import ROW_HEIGHT, arena_map, colour, graph_gutter
 from capsc.ir.plan import Plan
-from capsc.report.figures import ROW_HEIGHT, arena_map, colour, graph_gutter
 
 
 def render(manifest: Mapping[str, Any], plan: Plan) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("capsc.report", ""),
+        loader=jinja2.PackageLoader("capsc.compiler.report", ""),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -74,7 +74,7 @@ class ArenaMap:
 
 def arena_map(plan: Plan) -> ArenaMap:
     number = {layer.output: index for index, layer in enumerate(plan.layers)}
-    steps = [stream.layers[turn].steps for stream in plan.streams for turn in stream.turns]
+    steps = [group.layers[turn].steps for group in plan.groups for turn in group.schedule]
     xs = np.concatenate([[0], np.cumsum(1 / np.array(steps))]) * _WIDTH / max(len(number), 1)
 
     def path(lifetime: Lifetime, offset: int) -> str:
@@ -94,12 +94,12 @@ def arena_map(plan: Plan) -> ArenaMap:
         areas.append(Area(title, path(lifetime, plan.buffers[value].offset), layer))
 
     scratch, spans, step = [], [], 0
-    for stream in plan.streams:
-        largest = max((plan.scratch[layer] for layer in stream.layers), key=lambda each: each.size)
-        end = step + len(stream.turns)
+    for group in plan.groups:
+        largest = max((plan.scratch[layer] for layer in group.layers), key=lambda each: each.size)
+        end = step + len(group.schedule)
         during = Lifetime.block(largest.size, 2 * step, 2 * end - 1)
         scratch.append(Area(f"Scratch: {largest.size:,} bytes", path(during, largest.offset)))
-        first, last = (number[stream.layers[n].output] for n in (0, -1))
+        first, last = (number[group.layers[n].output] for n in (0, -1))
         label = f"{first}" if first == last else f"{first}–{last}"
         crowded = first == last and first % -(-len(number) // _MOST_TICKS)
         spans.append((round(xs[step], 1), round(xs[end], 1), "" if crowded else label))

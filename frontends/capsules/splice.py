@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.canonical.builder import Names, tidy
 from capsc.frontends.capsules.layout import as_transpose, size_of
 from capsc.frontends.capsules.probe import Probe
+from capsc.frontends.onnx.builder import Names, tidy
 from capsc.ir.graph import Array, Shape, add_constant, name_of, new_value, shape_of, tensors
 from capsc.ir.ops import FloatOp, Squash
 

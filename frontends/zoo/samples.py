@@ -11,7 +11,7 @@ from capsc.frontends.data.protobuf import numbered_files, read_set, read_tensor
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
-from capsc.ir.quantization import grid_of
+from capsc.ir.quantization import find_qparams
 from capsc.ir.session import Session
 
 _MOST_BYTES = 1 << 26
@@ -39,9 +39,9 @@ def read_inputs(sets: list[Path], model: ir.Model, whole: bool) -> dict[str, Arr
 
 def _real(x: Array, value: ir.Value) -> Array:
     """A quantized model with integer inputs comes with its integers."""
-    if x.dtype not in (np.int8, np.uint8) or not (grid := grid_of(value)):
+    if x.dtype not in (np.int8, np.uint8) or not (qparams := find_qparams(value)):
         return x
-    return grid.dequantize(x.astype(np.int32) - np.iinfo(x.dtype).min - 128)
+    return qparams.dequantize(x.astype(np.int32) - np.iinfo(x.dtype).min - 128)
 
 
 def _check_outputs(folder: Path, model: ir.Model, sample: dict[str, Array]) -> None:

@@ -10,10 +10,10 @@ from capsc.ir.ops.concat import QConcat
 from capsc.ir.ops.conv import QConv
 from capsc.ir.ops.copy import QCopy
 from capsc.ir.ops.function import FloatOp, to_proto
-from capsc.ir.ops.integer import IntegerOp, RescalingOp
+from capsc.ir.ops.integer import IntegerOp, RequantizingOp
 from capsc.ir.ops.pool import PoolOp, QAveragePool, QMaxPool
+from capsc.ir.ops.requantize import QRequantize
 from capsc.ir.ops.resample import QResample
-from capsc.ir.ops.rescale import QRescale
 from capsc.ir.ops.routing import QRouting
 from capsc.ir.ops.running import QRunningAveragePool, QRunningMaxPool, RunningPoolOp
 from capsc.ir.ops.select import QSelect
@@ -44,8 +44,8 @@ __all__ = [
     "QLength",
     "QMaxPool",
     "QReduce",
+    "QRequantize",
     "QResample",
-    "QRescale",
     "QRouting",
     "QRunningAveragePool",
     "QRunningMaxPool",
@@ -53,7 +53,7 @@ __all__ = [
     "QSoftmax",
     "QSquash",
     "QTable",
-    "RescalingOp",
+    "RequantizingOp",
     "RunningPoolOp",
     "Squash",
     "WindowOp",

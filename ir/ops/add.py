@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import RescalingOp
+from capsc.ir.ops.integer import RequantizingOp
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QAdd(RescalingOp):
+class QAdd(RequantizingOp):
     weights: tuple[int, ...]
     bias: int = 0
 

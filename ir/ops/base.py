@@ -17,9 +17,12 @@ from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Op:
     REGISTRY: ClassVar[dict[str, type["Op"]]] = {}
+    OP_TYPE: ClassVar[str]
+    """Its name in ONNX files, which must never change. By default, the name of the class."""
 
     def __init_subclass__(cls) -> None:
-        Op.REGISTRY[cls.__name__] = cls
+        cls.OP_TYPE = vars(cls).get("OP_TYPE", cls.__name__)
+        Op.REGISTRY[cls.OP_TYPE] = cls
 
     def output_shape(self, *inputs: Shape) -> Shape:
         return inputs[0]
@@ -29,7 +32,7 @@ class Op:
     ) -> ir.Node:
         """Make a node, with its constants in `graph`. The caller inserts it."""
         constants, attributes = self.operands(graph, output)
-        kind, operands = type(self).__name__, [*inputs, *constants]
+        kind, operands = self.OP_TYPE, [*inputs, *constants]
         return ir.node(kind, operands, attributes, domain=DOMAIN, outputs=[output], name=name)
 
     def operands(

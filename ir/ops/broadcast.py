@@ -11,14 +11,14 @@ from typing import Literal
 import numpy as np
 
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import RescalingOp, row_count
+from capsc.ir.ops.integer import RequantizingOp, row_count
 
 Function = Literal["add", "mul", "div", "max", "min", "prelu"]
 Fold = Literal["sum", "max", "min"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BroadcastOp(RescalingOp):
+class BroadcastOp(RequantizingOp):
     constant: Array | None = None
     """int16"""
     input_zero_points: tuple[int, ...]

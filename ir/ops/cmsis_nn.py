@@ -13,9 +13,9 @@ from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.integer import IntegerOp
 from capsc.ir.ops.pool import PoolOp
 from capsc.ir.ops.softmax import rows_of_runs
-from capsc.ir.quantization import Grid
+from capsc.ir.quantization import QuantParams
 
-PROBABILITIES = Grid(1 / 256, -128)
+PROBABILITIES = QuantParams(1 / 256, -128)
 """The one grid on which the library's softmax writes."""
 
 

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import RescalingOp
+from capsc.ir.ops.integer import RequantizingOp
 from capsc.ir.ops.window import WindowOp
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QConv(WindowOp, RescalingOp):
+class QConv(WindowOp, RequantizingOp):
     weights: Array
     """int8 [outputs, window height, window width, inputs / groups]"""
     bias: Array

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from capsc.ir.arithmetic import INT32_MAX, rescale
+from capsc.ir.arithmetic import INT32_MAX, requantize
 from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.base import Op
 
@@ -34,7 +34,7 @@ class IntegerOp(Op):
 
     def label(self, *inputs: Shape) -> str:
         """What reports call this layer."""
-        return type(self).__name__.removeprefix("Q")
+        return self.OP_TYPE.removeprefix("Q")
 
     def macs(self, *inputs: Shape) -> int:
         return 0
@@ -64,7 +64,7 @@ class IntegerOp(Op):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RescalingOp(IntegerOp):
+class RequantizingOp(IntegerOp):
     """An op that ends with y = clamp(rescale(sum) + zero_point, low, high).
 
     A fused Relu or Clip is nothing but `low` and `high`.
@@ -78,7 +78,7 @@ class RescalingOp(IntegerOp):
     high: int = 127
 
     def finish(self, sums: Array) -> Array:
-        scaled = rescale(sums, self.multiplier, self.shift) + self.zero_point
+        scaled = requantize(sums, self.multiplier, self.shift) + self.zero_point
         return np.asarray(np.clip(scaled, self.low, self.high), self.dtype)
 
     def finish_saturating(self, sums: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from capsc.ir.arithmetic import rescale
+from capsc.ir.arithmetic import requantize
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import RescalingOp
+from capsc.ir.ops.integer import RequantizingOp
 from capsc.ir.ops.window import WindowOp
 
 
@@ -49,7 +49,7 @@ class QMaxPool(PoolOp):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QAveragePool(PoolOp, RescalingOp):
+class QAveragePool(PoolOp, RequantizingOp):
     """y = rescale(Σ (x − input_zero_point)). The multiplier holds the division."""
 
     input_zero_point: int = 0
@@ -62,5 +62,5 @@ class QAveragePool(PoolOp, RescalingOp):
         sums, multiplier = self.windows(x, 0).sum((4, 5), np.int64), self.multiplier
         if self.counted:
             multiplier = multiplier[self.taps_within(self.counted, x.shape[1:]) - 1, None]
-        scaled = rescale(sums, multiplier, self.shift) + self.zero_point
+        scaled = requantize(sums, multiplier, self.shift) + self.zero_point
         return np.asarray(np.clip(scaled, self.low, self.high), self.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 
 from capsc.ir.arithmetic import bit_length, round_shift
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import RescalingOp, row_count
+from capsc.ir.ops.integer import RequantizingOp, row_count
 
 LONGEST = 65535
 """The most values whose Σ e fits 31 bits."""
@@ -43,7 +43,7 @@ def rows_of_runs(row: int, shape: Shape, size: int) -> list[range] | None:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QSoftmax(RescalingOp):
+class QSoftmax(RequantizingOp):
     size: int
     slope: int
     """Below 2^31."""

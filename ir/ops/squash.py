@@ -7,7 +7,7 @@ import numpy as np
 
 from capsc.ir import arithmetic
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.integer import IntegerOp, RescalingOp, row_count
+from capsc.ir.ops.integer import IntegerOp, RequantizingOp, row_count
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +32,7 @@ class QSquash(IntegerOp):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QLength(RescalingOp):
+class QLength(RequantizingOp):
     """The rescaled ⌊√(Σ x² + epsilon)⌋ of each capsule."""
 
     size: int

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
+from capsc.ir.editing import remove_unused
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import port_of, set_port
-from capsc.passes.editing import remove_unused
 from capsc.passes.layout.absorb import ABSORB
 from capsc.passes.layout.views import Layout, View, ordering_perm
 
@@ -46,7 +46,7 @@ def _add_input(layout: Layout, old: ir.Value) -> None:
     if image is not None and image.size == np.prod(shape):
         wanted = np.argsort(image.ravel()).reshape(shape)
         port = replace(port, perm=ordering_perm(wanted, image.shape) or port.perm)
-    value = layout.builder.input(name_of(old), port.stored_shape, grid(old))
+    value = layout.builder.input(name_of(old), port.stored_shape, qparams(old))
     set_port(value, port)
     layout.views[old] = View(value, positions(port.stored_shape).transpose(np.argsort(port.perm)))
 

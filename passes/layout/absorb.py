@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.editing import set_op
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import (
     IntegerOp,
@@ -20,7 +21,7 @@ from capsc.ir.ops import (
     QCopy,
     QCurve,
     QReduce,
-    QRescale,
+    QRequantize,
     QRouting,
     QSoftmax,
     QSquash,
@@ -28,7 +29,6 @@ from capsc.ir.ops import (
     op_of,
 )
 from capsc.ir.ops.copy import positions
-from capsc.passes.editing import set_op
 from capsc.passes.layout import operands
 from capsc.passes.layout.concat import concat
 from capsc.passes.layout.views import Layout, View
@@ -132,7 +132,7 @@ ABSORB: dict[type[IntegerOp], Callable[[Layout, ir.Node, Any], bool]] = {
     QCopy: _copy,
     QCurve: elementwise,
     QReduce: operands.broadcast,
-    QRescale: elementwise,
+    QRequantize: elementwise,
     QRouting: _routing,
     QSoftmax: _squash,
     QSquash: _squash,

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import Array, Shape, activations, shape_of
 from capsc.ir.ops import IntegerOp, QConcat, QConv, QCopy, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.plan import storage_of
-from capsc.passes.editing import sole_consumer
 from capsc.passes.layout.views import Layout, View, ordering_perm
 
 _PARTS_KEY = "ai.capsc.parts"

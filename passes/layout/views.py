@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import Builder, grid
+from capsc.ir.builder import Builder, qparams
 from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QCopy
 from capsc.ir.ops.copy import positions
@@ -75,9 +75,9 @@ class Layout:
         """A tensor that holds `view` in order. It takes a copy only if it must."""
         if view.is_in_order:
             return self.builder.reshape(view.base, view.index.shape)
-        op = QCopy.gathering(view.index, grid(view.base).bits)
+        op = QCopy.gathering(view.index, qparams(view.base).bits)
         assert op is not None, "only views that one copy can gather are kept"
-        return self.builder.add(op, [view.base], grid(view.base), f"{name}.copy")
+        return self.builder.add(op, [view.base], qparams(view.base), f"{name}.copy")
 
     def stored(self, old: ir.Value) -> ir.Value:
         """An old tensor, in memory in its own order."""
@@ -90,7 +90,7 @@ class Layout:
     def arranged(self, old: ir.Value, arrange: Callable[[Array], Array]) -> ir.Value:
         """An old tensor, in memory in another order than its own."""
         view = self.views[old]
-        if QCopy.gathering(arrange(view.index), grid(old).bits) is None:
+        if QCopy.gathering(arrange(view.index), qparams(old).bits) is None:
             view = View.of(self.stored(old))
         return self.gather(View(view.base, arrange(view.index)), name_of(old))
 
@@ -108,7 +108,7 @@ class Layout:
     def add(self, node: ir.Node, op: IntegerOp, inputs: list[ir.Value]) -> ir.Value:
         """Append `op` in place of the old `node`."""
         old = node.outputs[0]
-        return self.builder.add(op, inputs, grid(old), node.name or "", name_of(old))
+        return self.builder.add(op, inputs, qparams(old), node.name or "", name_of(old))
 
     def keep(self, node: ir.Node, op: IntegerOp) -> None:
         """Run `op` as it is, on inputs in their own order."""

@@ -11,22 +11,22 @@ from functools import cached_property
 import onnx_ir as ir
 
 from capsc.ir.graph import Array
-from capsc.ir.plan import ALIGNMENT, Buffer, Layer, Lifetime, Plan, Scratch, Stream
+from capsc.ir.plan import ALIGNMENT, Buffer, FusionGroup, Layer, Lifetime, Plan, Variant
+from capsc.passes.memory.fusion_groups import Partitioner
 from capsc.passes.memory.lifetimes import Usage, fullest_moment, peak, state_lifetimes, step_times
 from capsc.passes.memory.order import frugal_order
 from capsc.passes.memory.placement import align, largest_gap, place
-from capsc.passes.memory.streams import Partitioner
 
 __all__ = ["Planner", "chosen"]
 
-Options = Mapping[Layer, Sequence[Scratch]]
+Options = Mapping[Layer, Sequence[Variant]]
 
 _SLOWDOWNS = (1.005, 1.02, 1.05, 1.15, 1.5, float("inf"))
 """How much slower than its best each layer may be, in one plan after another."""
 _HARDLY_SLOWER, _WORTHWHILE_ARENA = 1.01, 0.8
 
 
-def chosen(options: Sequence[Scratch], room: int) -> Scratch:
+def chosen(options: Sequence[Variant], room: int) -> Variant:
     """The fastest way to run a layer in `room` bytes of scratch."""
     return min((each for each in options if each.size <= room), key=lambda s: (s.cycles, s.size))
 
@@ -35,7 +35,7 @@ def chosen(options: Sequence[Scratch], room: int) -> Scratch:
 class _Draft:
     """A schedule whose buffers have no places yet."""
 
-    streams: tuple[Stream, ...]
+    groups: tuple[FusionGroup, ...]
     times: Mapping[Layer, Array]
     scratch: list[Lifetime]
     """For each stream."""
@@ -95,41 +95,41 @@ class Planner:
             scratch[layer] = min(each.size for each in options if each.cycles <= allowed)
         lowest = {each: each.lowest_peak(scratch) for each in self._partitioners}
         partitions = dict.fromkeys(
-            tuple(partitioner.streams(scratch, lowest[partitioner] * percent // 100, fewest))
+            tuple(partitioner.groups(scratch, lowest[partitioner] * percent // 100, fewest))
             for fewest in (False, True)
             for percent in (100, 105, 115)
             for partitioner in self._partitioners
         )
-        return [self._draft(streams, scratch) for streams in partitions]
+        return [self._draft(groups, scratch) for groups in partitions]
 
-    def _draft(self, streams: tuple[Stream, ...], scratch: Mapping[Layer, int]) -> _Draft:
+    def _draft(self, groups: tuple[FusionGroup, ...], scratch: Mapping[Layer, int]) -> _Draft:
         times: dict[Layer, Array] = {}
         blocks, step = [], 0
-        for stream in streams:
-            times |= step_times(stream, step)
-            size = max(scratch[layer] for layer in stream.layers)
-            blocks.append(Lifetime.block(size, 2 * step, 2 * (step + len(stream.turns)) - 1))
-            step += len(stream.turns)
-        home = {layer.output: stream for stream in streams for layer in stream.layers}
+        for group in groups:
+            times |= step_times(group, step)
+            size = max(scratch[layer] for layer in group.layers)
+            blocks.append(Lifetime.block(size, 2 * step, 2 * (step + len(group.schedule)) - 1))
+            step += len(group.schedule)
+        home = {layer.output: group for group in groups for layer in group.layers}
         tensors = {
-            value: self._usage.lifetime(value, times, home.get(value, Stream((), ())))
+            value: self._usage.lifetime(value, times, home.get(value, FusionGroup((), ())))
             for value in self._usage.tensors
         }
-        return _Draft(streams, times, blocks, tensors, state_lifetimes(times, times))
+        return _Draft(groups, times, blocks, tensors, state_lifetimes(times, times))
 
     def _finish(self, draft: _Draft, limit: int = 0) -> Plan:
         """Let each layer's scratch grow into what is free under `limit`, to make it faster."""
-        tensors, scratch = draft.placed[len(draft.streams) :], {}
-        for stream, (during, offset) in zip(draft.streams, draft.placed, strict=False):
+        tensors, scratch = draft.placed[len(draft.groups) :], {}
+        for group, (during, offset) in zip(draft.groups, draft.placed, strict=False):
             gap = largest_gap(during, tensors, limit or draft.arena_bytes)
             offset, room = max((offset, during.size), gap, key=lambda each: each[1])
-            for layer in stream.layers:
+            for layer in group.layers:
                 scratch[layer] = Buffer(offset, chosen(self._options[layer], room).size)
         buffers = [Buffer(offset, lifetime.size) for lifetime, offset in tensors]
         lower_bound, moment = fullest_moment(draft.lifetimes)
         running = (layer.name for layer, at in draft.times.items() if max(moment, 0) | 1 in at)
         return Plan(
-            streams=draft.streams,
+            groups=draft.groups,
             buffers=dict(zip(draft.tensors, buffers, strict=False)),
             state=dict(zip(draft.states, buffers[len(draft.tensors) :], strict=True)),
             lifetimes=draft.tensors,

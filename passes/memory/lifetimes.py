@@ -9,7 +9,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.graph import Array, dtype_of, tensors
-from capsc.ir.plan import Layer, Lifetime, Stream, row_bytes, size_of, storage_of
+from capsc.ir.plan import FusionGroup, Layer, Lifetime, row_bytes, size_of, storage_of
 
 FOREVER = 1 << 40
 
@@ -70,7 +70,9 @@ class Usage:
     def is_output(self, value: ir.Value) -> bool:
         return value in self._outputs
 
-    def lifetime(self, value: ir.Value, times: Mapping[Layer, Array], stream: Stream) -> Lifetime:
+    def lifetime(
+        self, value: ir.Value, times: Mapping[Layer, Array], group: FusionGroup
+    ) -> Lifetime:
         """`times` gives the time of each step. A tensor that `stream` keeps to itself is a ring."""
         edges, producer = self._edges[value], self.producer.get(value)
         birth = np.full(len(edges) - 1, -1)
@@ -80,17 +82,17 @@ class Usage:
         for read in self._reads[value]:
             last = times[read.layer][read.last_step] - read.in_place
             death = np.where(read.last_step < 0, death, np.maximum(death, last))
-        if self._can_be_ring(value, stream):
+        if self._can_be_ring(value, group):
             held = int((np.searchsorted(birth, death | 1, "right") - np.arange(len(birth))).max())
             if held < len(birth):
                 return Lifetime.block(held * row_bytes(value), int(birth[0]), int(death.max() | 1))
         return Lifetime(edges, birth, death)
 
-    def _can_be_ring(self, value: ir.Value, stream: Stream) -> bool:
+    def _can_be_ring(self, value: ir.Value, group: FusionGroup) -> bool:
         if value not in self.producer or value not in self._same_rows or value in self._outputs:
             return False
         users = [self.producer[value], *self.readers(value)]
-        return all(layer.by_rows and layer in stream.layers for layer in users)
+        return all(layer.by_rows and layer in group.layers for layer in users)
 
     def _read(self, layer: Layer, number: int) -> _Read:
         seen = layer.inputs[number]
@@ -122,9 +124,9 @@ def state_lifetimes(layers: Iterable[Layer], times: Mapping[Layer, Array]) -> di
     }
 
 
-def step_times(stream: Stream, first_step: int = 0) -> dict[Layer, Array]:
-    turns = np.array(stream.turns)
+def step_times(group: FusionGroup, first_step: int = 0) -> dict[Layer, Array]:
+    schedule = np.array(group.schedule)
     return {
-        layer: 2 * (first_step + np.flatnonzero(turns == index)) + 1
-        for index, layer in enumerate(stream.layers)
+        layer: 2 * (first_step + np.flatnonzero(schedule == index)) + 1
+        for index, layer in enumerate(group.layers)
     }

@@ -11,7 +11,7 @@ from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ports import Port, set_port
 from capsc.ir.quantization import Ranges, Scheme
-from capsc.passes.calibrate import ranged_names
+from capsc.passes.quantize.calibrate import ranged_names
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule
 from capsc.passes.quantize.ranges import suit_readers

@@ -5,25 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import reduced_axes
+from capsc.ir.editing import sole_consumer
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import constant_of, shape_of
 from capsc.ir.ops import QAdd, QBinary
 from capsc.ir.ops.broadcast import Function
-from capsc.ir.quantization import grid_of
-from capsc.passes.editing import sole_consumer
-from capsc.passes.quantize.grids import snap
+from capsc.ir.quantization import find_qparams
 from capsc.passes.quantize.moves import constant_tensor
 from capsc.passes.quantize.operands import (
     Operand,
-    constant_grid,
     constant_operand,
+    constant_qparams,
     operand,
     split,
     with_rank,
 )
+from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
 from capsc.passes.quantize.reductions import reduce
-from capsc.passes.settings import reduced_axes
 
 _HALF_OF_A_SUM = (1 << 30) - (1 << 16)
 
@@ -42,16 +42,16 @@ def _emit(
     """`terms` are the operands with their weights. One step of the function's result is `unit`."""
     operands, weights = zip(*sorted(terms, key=lambda term: term[0].is_constant), strict=True)
     inputs, fields = split(operands)
-    op = QBinary(function=function, weights=weights, **fields, **result.rescaling(unit, 1))
-    q.define(result.value, q.add(result.node, op, inputs, result.grid))
+    op = QBinary(function=function, weights=weights, **fields, **result.requantization(unit, 1))
+    q.define(result.value, q.add(result.node, op, inputs, result.qparams))
 
 
 def _on_one_scale(
     q: Quantizer, result: Result, function: Function, operands: Sequence[Operand], sign: int = 1
 ) -> None:
-    largest = max(each.grid.scale * each.reach for each in operands)
+    largest = max(each.qparams.scale * each.reach for each in operands)
     unit = float(snap(largest / _HALF_OF_A_SUM, q.scheme))
-    a, b = (round(each.grid.scale / unit) for each in operands)
+    a, b = (round(each.qparams.scale / unit) for each in operands)
     _emit(q, result, function, [(operands[0], a), (operands[1], sign * b)], unit)
 
 
@@ -59,19 +59,19 @@ def _add(q: Quantizer, node: ir.Node) -> None:
     operands, result = _operands(q, node), q.result(node)
     sign, (inputs, _) = -1 if node.op_type == "Sub" else 1, split(operands)
     plain = len(inputs) == 2 and shape_of(inputs[0]) == shape_of(inputs[1])
-    largest = max(each.grid.scale for each in operands)
+    largest = max(each.qparams.scale for each in operands)
     if (
         not plain
-        or any(each.grid.bits > 8 for each in operands)
-        or largest > 1e3 * result.grid.scale
+        or any(each.qparams.bits > 8 for each in operands)
+        or largest > 1e3 * result.qparams.scale
     ):
         _on_one_scale(q, result, "add", operands, sign)
         return
     unit = largest / (1 << 14)
-    a, b = round(operands[0].grid.scale / unit), sign * round(operands[1].grid.scale / unit)
-    bias = -a * operands[0].grid.zero_point - b * operands[1].grid.zero_point
-    op = QAdd(weights=(a, b), bias=bias, **result.rescaling(unit, 255 * (abs(a) + abs(b))))
-    q.define(result.value, q.add(node, op, inputs, result.grid))
+    a, b = round(operands[0].qparams.scale / unit), sign * round(operands[1].qparams.scale / unit)
+    bias = -a * operands[0].qparams.zero_point - b * operands[1].qparams.zero_point
+    op = QAdd(weights=(a, b), bias=bias, **result.requantization(unit, 255 * (abs(a) + abs(b))))
+    q.define(result.value, q.add(node, op, inputs, result.qparams))
 
 
 def _extreme(q: Quantizer, node: ir.Node) -> None:
@@ -79,7 +79,7 @@ def _extreme(q: Quantizer, node: ir.Node) -> None:
     operands = [
         operand(q, value, arrange)
         if (bound := constant_of(value)) is None
-        else constant_operand(q, arrange(np.clip(bound, *result.grid.range)))
+        else constant_operand(q, arrange(np.clip(bound, *result.qparams.range)))
         for value in node.inputs
     ]
     _on_one_scale(q, result, "max" if node.op_type == "Max" else "min", operands)
@@ -88,7 +88,7 @@ def _extreme(q: Quantizer, node: ir.Node) -> None:
 def _mul(q: Quantizer, node: ir.Node) -> None:
     """A product that is only summed never exists in memory."""
     operands, reader = _operands(q, node), sole_consumer(node.outputs[0])
-    if reader and reader.op_type == "ReduceSum" and not grid_of(node.outputs[0]):
+    if reader and reader.op_type == "ReduceSum" and not find_qparams(node.outputs[0]):
         axes = reduced_axes(reader)
         q.fuse(reader)
         reduce(q, reader, operands, axes)
@@ -97,7 +97,7 @@ def _mul(q: Quantizer, node: ir.Node) -> None:
 
 
 def _product(q: Quantizer, node: ir.Node, a: Operand, b: Operand) -> None:
-    _emit(q, q.result(node), "mul", [(a, 1), (b, 1)], a.grid.scale * b.grid.scale)
+    _emit(q, q.result(node), "mul", [(a, 1), (b, 1)], a.qparams.scale * b.qparams.scale)
 
 
 def _div(q: Quantizer, node: ir.Node) -> None:
@@ -108,10 +108,12 @@ def _div(q: Quantizer, node: ir.Node) -> None:
         _product(q, node, a, constant_operand(q, arrange(1 / divisor)))
         return
     if (dividend := constant_of(node.inputs[0])) is not None:
-        on = constant_grid(q, dividend)
+        on = constant_qparams(q, dividend)
         a = Operand(on, constant_tensor(q, node, arrange(dividend), on))
     weight = 1 << 30 - (a.reach - 1).bit_length()
-    _emit(q, q.result(node), "div", [(a, weight), (b, 1)], a.grid.scale / b.grid.scale / weight)
+    _emit(
+        q, q.result(node), "div", [(a, weight), (b, 1)], a.qparams.scale / b.qparams.scale / weight
+    )
 
 
 def _prelu(q: Quantizer, node: ir.Node) -> None:
@@ -120,8 +122,8 @@ def _prelu(q: Quantizer, node: ir.Node) -> None:
         raise NodeError(node, "its slopes must be constants from -128 to 128.")
     arrange = with_rank(len(shape_of(node.outputs[0])))
     x, one = operand(q, node.inputs[0], arrange), int(32767 / max(np.abs(slope).max(), 1))
-    slopes = Operand(x.grid, np.rint(arrange(slope) * one).astype(np.int16))
-    _emit(q, q.result(node), "prelu", [(x, one), (slopes, 1)], x.grid.scale / one)
+    slopes = Operand(x.qparams, np.rint(arrange(slope) * one).astype(np.int16))
+    _emit(q, q.result(node), "prelu", [(x, one), (slopes, 1)], x.qparams.scale / one)
 
 
 _NOTE = "Broadcasts. Either input may be a constant."

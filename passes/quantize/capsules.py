@@ -5,23 +5,25 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import Length, QLength, QSquash, Squash
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import Grid
+from capsc.ir.quantization import QuantParams
 from capsc.passes.quantize.gains import Curve, curve
-from capsc.passes.quantize.grids import snap
+from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 
 
-def squashed_grid(q: Quantizer, value: ir.Value, gain: Curve, size: int) -> tuple[Grid, Curve]:
+def squashed_qparams(
+    q: Quantizer, value: ir.Value, gain: Curve, size: int
+) -> tuple[QuantParams, Curve]:
     """The grid for the result of a squash, and the part of its curve that fits there."""
-    on = q.grid_for(value, symmetric=True)
+    on = q.choose_qparams(value, symmetric=True)
     gain = gain.limited(on.range[1] * math.sqrt(size))
     if on.bits == 16:  # the table holds lengths, which exceed any one component
-        on = Grid(float(snap(max(gain.longest, 1e-30) / 32767, q.scheme)), 0, 16)
+        on = QuantParams(float(snap(max(gain.longest, 1e-30) / 32767, q.scheme)), 0, 16)
     return on, gain
 
 
@@ -34,7 +36,9 @@ def _squash(q: Quantizer, node: ir.Node) -> None:
     source, output = Squash.from_node(node), node.outputs[0]
     x = _axis_last(q, node, source.axis)
     size = shape_of(x)[-1]
-    on, gain = squashed_grid(q, output, curve(node, source.gain, grid(x).scale, size << 30), size)
+    on, gain = squashed_qparams(
+        q, output, curve(node, source.gain, qparams(x).scale, size << 30), size
+    )
     table, shift = gain.table(on.scale)
     y = q.add(node, QSquash(table=table, table_shift=shift, size=size, bits=on.bits), [x], on)
     q.define(output, y, np.moveaxis(positions(shape_of(y)), -1, source.axis))
@@ -43,13 +47,13 @@ def _squash(q: Quantizer, node: ir.Node) -> None:
 def _length(q: Quantizer, node: ir.Node) -> None:
     source = Length.from_node(node)
     x, result = _axis_last(q, node, source.axis), q.result(node)
-    size, scale = shape_of(x)[-1], grid(x).scale
+    size, scale = shape_of(x)[-1], qparams(x).scale
     epsilon = round(source.epsilon / scale**2)
     if not 0 <= epsilon < 1 << 60:
         raise NodeError(node, f"its epsilon, {source.epsilon}, is out of scale with its input.")
-    rescaling = result.rescaling(scale, math.isqrt((size << 30) + epsilon))
-    op = QLength(size=size, epsilon=epsilon, **rescaling)
-    q.define(result.value, q.add(node, op, [x], result.grid))
+    requantization = result.requantization(scale, math.isqrt((size << 30) + epsilon))
+    op = QLength(size=size, epsilon=epsilon, **requantization)
+    q.define(result.value, q.add(node, op, [x], result.qparams))
 
 
 RULES = {"Length": Rule(_length, "int16"), "Squash": Rule(_squash, "int16")}

@@ -11,10 +11,10 @@ import numpy as np
 import onnx
 import onnx_ir as ir
 
+from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import IR_VERSION, OPSET, Array, activations, constant_of, name_of, shape_of
-from capsc.ir.quantization import grid_of
+from capsc.ir.quantization import find_qparams
 from capsc.ir.session import Session
-from capsc.passes.editing import sole_consumer
 
 UNARY = (
     *("Abs", "Acos", "Acosh", "Asin", "Asinh", "Atan", "Atanh", "Ceil", "Celu", "Cos", "Cosh"),
@@ -52,7 +52,7 @@ class Chains:
 
     def _root_of(self, value: ir.Value) -> ir.Value:
         producer = value.producer()
-        return value if producer is None or grid_of(value) else self.roots.get(producer, value)
+        return value if producer is None or find_qparams(value) else self.roots.get(producer, value)
 
     def is_end(self, node: ir.Node) -> bool:
         """Whether anything outside its chain needs the result of `node`."""

@@ -6,19 +6,19 @@ from typing import Any, TypedDict
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.arithmetic import fit_rescale
-from capsc.ir.builder import grid
+from capsc.ir.arithmetic import quantize_multipliers
+from capsc.ir.attributes import constant_input, setting, window_pads
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, Shape, shape_of
 from capsc.ir.ops import QConv
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import Grid, Scheme
-from capsc.passes.quantize.grids import snap
-from capsc.passes.quantize.quantizer import Quantizer, Result, Rule, constant_input
+from capsc.ir.quantization import QuantParams, Scheme
+from capsc.passes.quantize.qparams import snap
+from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
 from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.source import keep_source
 from capsc.passes.quantize.tuning import Choice, LayerTuning
-from capsc.passes.settings import setting, window_pads
 
 TOO_MANY_AXES = "its window has more than three axes."
 
@@ -62,9 +62,9 @@ def _conv(q: Quantizer, node: ir.Node) -> None:
     x, result = as_image(q, q.integer(node.inputs[0], 8)), q.result(node)
     groups = node.attributes.get_int("group", 1)
     op = convolution(
-        weights, bias, grid(x), result, q.scheme, q.tuning(node), groups=groups, **settings
+        weights, bias, qparams(x), result, q.scheme, q.tuning(node), groups=groups, **settings
     )
-    define_image(q, result.value, q.add(node, op, [x], result.grid))
+    define_image(q, result.value, q.add(node, op, [x], result.qparams))
 
 
 def _gemm(q: Quantizer, node: ir.Node) -> None:
@@ -72,14 +72,14 @@ def _gemm(q: Quantizer, node: ir.Node) -> None:
     x, result = q.integer(node.inputs[0], 8), q.result(node)
     x = q.transpose(x, (0, 1), (1, 1, *shape_of(x)))
     bias = setting(node, 2, "bias")
-    op = convolution(weights[:, None, None], bias, grid(x), result, q.scheme, q.tuning(node))
-    q.define(result.value, q.add(node, op, [x], result.grid))
+    op = convolution(weights[:, None, None], bias, qparams(x), result, q.scheme, q.tuning(node))
+    q.define(result.value, q.add(node, op, [x], result.qparams))
 
 
 def convolution(
     weights: Array,
     bias: Array | None,
-    x: Grid,
+    x: QuantParams,
     result: Result,
     scheme: Scheme,
     tuning: LayerTuning | None = None,
@@ -87,7 +87,7 @@ def convolution(
 ) -> QConv:
     """The integer form of [outputs, height, width, inputs] weights, one scale to a channel."""
     layer = tuning or LayerTuning()
-    groups, y = settings.get("groups", 1), result.grid
+    groups, y = settings.get("groups", 1), result.qparams
     real_bias = np.zeros(len(weights)) if bias is None else bias.astype(np.float64)
     rounded = layer.once(
         (x, y, scheme), lambda: _rounded(weights, real_bias, groups, x, y, scheme, layer)
@@ -104,11 +104,19 @@ def convolution(
         input_zero_point=x.zero_point,
         **settings,
     )
-    return replace(op, **result.rescaling(scales * x.scale, int(np.abs(op.sum_limits()).max())))
+    return replace(
+        op, **result.requantization(scales * x.scale, int(np.abs(op.sum_limits()).max()))
+    )
 
 
 def _rounded(
-    weights: Array, bias: Array, groups: int, x: Grid, y: Grid, scheme: Scheme, layer: LayerTuning
+    weights: Array,
+    bias: Array,
+    groups: int,
+    x: QuantParams,
+    y: QuantParams,
+    scheme: Scheme,
+    layer: LayerTuning,
 ) -> tuple[Array, Array, Array]:
     """The int8 weights, their scales, and a bias that keeps the mean of every output as it was."""
     exact = weights.reshape(groups, len(weights) // groups, -1).astype(np.float64)
@@ -128,11 +136,11 @@ def _rounded(
     return integers.astype(np.int8).reshape(weights.shape), scales, bias
 
 
-def _safe_scales(scales: Array, rows: Array, bias: Array, x: Grid, y: Grid) -> Array:
+def _safe_scales(scales: Array, rows: Array, bias: Array, x: QuantParams, y: QuantParams) -> Array:
     """Those scales, short of sums that overflow or precision that nothing can see."""
     scales = np.maximum(scales, np.abs(bias) / x.scale / 2**22)
     scales = np.maximum(scales, y.scale / x.scale / 2**22)
-    _, shift = fit_rescale(scales * x.scale / y.scale)
+    _, shift = quantize_multipliers(scales * x.scale / y.scale)
     largest_sums = 255 * np.abs(rows).sum(1) + np.abs(bias) / x.scale
     return np.asarray(np.maximum(scales, largest_sums / 2.0 ** max(29 - shift, 16)))
 

@@ -3,29 +3,30 @@
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.attributes import clamp_of
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, activations, constant_of, shape_of
+from capsc.ir.movement import MOVES, moved_positions
 from capsc.ir.ops import QBinary, QConcat
-from capsc.ir.quantization import Grid, grid_of
-from capsc.passes.movement import MOVES, moved_positions
-from capsc.passes.quantize.quantizer import Quantizer, Result, Rule, clamp_of
+from capsc.ir.quantization import QuantParams, find_qparams
+from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
 
 
-def regrid(q: Quantizer, node: ir.Node, x: ir.Value, on: Grid) -> ir.Value:
-    if grid(x) == on:
+def requantized(q: Quantizer, node: ir.Node, x: ir.Value, on: QuantParams) -> ir.Value:
+    if qparams(x) == on:
         return x
-    return q.add(node, q.rescale_op(x, Result(node, node.outputs[0], on)), [x], on)
+    return q.add(node, q.requantize_op(x, Result(node, node.outputs[0], on)), [x], on)
 
 
 def define_moved(
     q: Quantizer, node: ir.Node, value: ir.Value, x: ir.Value, index: Array | None = None
 ) -> None:
     """Define a result that keeps its input's grid, unless the source model fixed another."""
-    q.define(value, regrid(q, node, x, grid_of(value) or grid(x)), index)
+    q.define(value, requantized(q, node, x, find_qparams(value) or qparams(x)), index)
 
 
-def constant_tensor(q: Quantizer, node: ir.Node, array: Array, on: Grid) -> ir.Value:
+def constant_tensor(q: Quantizer, node: ir.Node, array: Array, on: QuantParams) -> ir.Value:
     """A constant of `node` in the arena, as 0 · x + constant for one element x of an input."""
     x = q.move(q.integer(activations(node)[0]), np.zeros([1] * array.ndim, np.int32))
     low, high = on.limits
@@ -52,11 +53,13 @@ def _move(q: Quantizer, node: ir.Node) -> None:
 def _concat(q: Quantizer, node: ir.Node) -> None:
     output = node.outputs[0]
     sources = [value for value in node.inputs if value is not None and all(shape_of(value))]
-    grids = {None if value.const_value is not None else grid(q.integer(value)) for value in sources}
-    shared = grids.pop() if len(grids) == 1 else None
-    on = grid_of(output) or shared or q.grid_for(output)
+    all_qparams = {
+        None if value.const_value is not None else qparams(q.integer(value)) for value in sources
+    }
+    shared = all_qparams.pop() if len(all_qparams) == 1 else None
+    on = find_qparams(output) or shared or q.choose_qparams(output)
     parts = [
-        regrid(q, node, q.integer(value), on)
+        requantized(q, node, q.integer(value), on)
         if (array := constant_of(value)) is None
         else constant_tensor(q, node, array, on)
         for value in sources
@@ -69,7 +72,7 @@ def _clamp(q: Quantizer, node: ir.Node) -> None:
     if clamp_of(node) is None:
         raise NodeError(node, "its limits must be constant, not computed at run time.")
     x, result = q.integer(node.inputs[0]), q.result(node)
-    q.define(result.value, q.add(node, q.rescale_op(x, result), [x], result.grid))
+    q.define(result.value, q.add(node, q.requantize_op(x, result), [x], result.qparams))
 
 
 RULES = dict.fromkeys(MOVES, Rule(_move, "as output", "Free where a layer can absorb it.")) | {

@@ -7,11 +7,11 @@ from typing import TypedDict
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.graph import Array, constant_of, shape_of
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import Grid
-from capsc.passes.quantize.grids import snap
+from capsc.ir.quantization import QuantParams
+from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer
 
 Arrange = Callable[[Array], Array]
@@ -27,25 +27,25 @@ class OperandFields(TypedDict):
 
 @dataclass(frozen=True)
 class Operand:
-    grid: Grid
+    qparams: QuantParams
     data: ir.Value | Array
 
     @property
     def reach(self) -> int:
         """The most that an integer can differ from the zero point."""
-        return (1 << self.grid.bits - 1) + abs(self.grid.zero_point)
+        return (1 << self.qparams.bits - 1) + abs(self.qparams.zero_point)
 
     @property
     def is_constant(self) -> bool:
         return isinstance(self.data, np.ndarray)
 
 
-def constant_grid(q: Quantizer, array: Array) -> Grid:
-    return Grid(float(snap((float(np.abs(array).max()) or 1) / 32767, q.scheme)), 0, 16)
+def constant_qparams(q: Quantizer, array: Array) -> QuantParams:
+    return QuantParams(float(snap((float(np.abs(array).max()) or 1) / 32767, q.scheme)), 0, 16)
 
 
 def constant_operand(q: Quantizer, array: Array) -> Operand:
-    on = constant_grid(q, array)
+    on = constant_qparams(q, array)
     return Operand(on, on.quantize(array))
 
 
@@ -53,7 +53,7 @@ def operand(q: Quantizer, value: ir.Value | None, arrange: Arrange) -> Operand:
     if (array := constant_of(value)) is not None:
         return constant_operand(q, arrange(array))
     x = q.integer(value)
-    return Operand(grid(x), q.move(x, arrange(positions(shape_of(x)))))
+    return Operand(qparams(x), q.move(x, arrange(positions(shape_of(x)))))
 
 
 def with_rank(rank: int) -> Arrange:
@@ -66,5 +66,5 @@ def split(operands: Sequence[Operand]) -> tuple[list[ir.Value], OperandFields]:
     last = operands[-1].data
     return inputs, OperandFields(
         constant=last if isinstance(last, np.ndarray) else None,
-        input_zero_points=tuple(grid(x).zero_point for x in inputs),
+        input_zero_points=tuple(qparams(x).zero_point for x in inputs),
     )

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.attributes import reduced_axes
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Shape, activations, shape_of
 from capsc.ir.ops import QAveragePool, QMaxPool
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import grid_of
+from capsc.ir.quantization import find_qparams
 from capsc.passes.quantize.linear import TOO_MANY_AXES, as_image, define_image, geometry
-from capsc.passes.quantize.moves import regrid
+from capsc.passes.quantize.moves import requantized
 from capsc.passes.quantize.quantizer import Quantizer, Rule
-from capsc.passes.settings import reduced_axes
 
 
 def _windows(node: ir.Node, image: Shape) -> tuple[QMaxPool, Shape]:
@@ -34,7 +34,9 @@ def _windows(node: ir.Node, image: Shape) -> tuple[QMaxPool, Shape]:
 
 
 def _maximum(q: Quantizer, node: ir.Node, x: ir.Value, op: QMaxPool) -> ir.Value:
-    return regrid(q, node, q.add(node, op, [x], grid(x)), grid_of(node.outputs[0]) or grid(x))
+    return requantized(
+        q, node, q.add(node, op, [x], qparams(x)), find_qparams(node.outputs[0]) or qparams(x)
+    )
 
 
 def _average(
@@ -50,10 +52,10 @@ def _average(
         dilations=windows.dilations,
         pads=windows.pads,
         counted=counted if least < most else (),
-        input_zero_point=grid(x).zero_point,
-        **result.rescaling(grid(x).scale / table, 255 * most),
+        input_zero_point=qparams(x).zero_point,
+        **result.requantization(qparams(x).scale / table, 255 * most),
     )
-    return result.value, q.add(node, op, [x], result.grid)
+    return result.value, q.add(node, op, [x], result.qparams)
 
 
 def _max_pool(q: Quantizer, node: ir.Node) -> None:

@@ -1,6 +1,5 @@
 """What a rule uses to write the integer form of one float node."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypedDict
@@ -8,21 +7,17 @@ from typing import Literal, TypedDict
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.arithmetic import INT32_MAX, fit_rescale
-from capsc.ir.builder import Builder, grid
+from capsc.ir.arithmetic import INT32_MAX, quantize_multipliers
+from capsc.ir.attributes import UNBOUNDED, clamp_of
+from capsc.ir.builder import Builder, qparams
+from capsc.ir.editing import sole_consumer
 from capsc.ir.errors import NodeError
-from capsc.ir.graph import Array, Shape, constant_of, name_of, shape_of
-from capsc.ir.ops import IntegerOp, QCopy, QRescale
+from capsc.ir.graph import Array, Shape, name_of, shape_of
+from capsc.ir.ops import IntegerOp, QCopy, QRequantize
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import Grid, Range, Ranges, Scheme, grid_of
-from capsc.passes.editing import sole_consumer
-from capsc.passes.quantize.grids import grid_for
+from capsc.ir.quantization import QuantParams, Range, Ranges, Scheme, find_qparams
+from capsc.passes.quantize.qparams import choose_qparams
 from capsc.passes.quantize.tuning import LayerTuning, Tuning, layer_name
-from capsc.passes.settings import setting
-
-UNBOUNDED = (-math.inf, math.inf)
-CEILING = "ai.capsc.ceiling"
-"""On the result of a Min, one bound that serves as well as the bounds of its channels."""
 
 
 class Uncalibrated(KeyError):
@@ -42,8 +37,8 @@ class RangeError(NodeError):
     """A refusal that other ranges would lift."""
 
 
-class Rescaling(TypedDict):
-    """The fields of a RescalingOp."""
+class Requantization(TypedDict):
+    """The fields of a RequantizingOp."""
 
     multiplier: Array
     shift: int
@@ -59,21 +54,21 @@ class Result:
 
     node: ir.Node
     value: ir.Value
-    grid: Grid
+    qparams: QuantParams
     clamp: Range = UNBOUNDED
 
-    def rescaling(self, sum_scales: Array | float, largest_sum: int) -> Rescaling:
+    def requantization(self, sum_scales: Array | float, largest_sum: int) -> Requantization:
         """How to turn sums, of which one unit is `sum_scales`, into this result."""
-        multiplier, shift = fit_rescale(np.atleast_1d(sum_scales) / self.grid.scale)
+        multiplier, shift = quantize_multipliers(np.atleast_1d(sum_scales) / self.qparams.scale)
         if largest_sum << shift > INT32_MAX:
             raise RangeError(
                 self.node,
                 "its sums could overflow 32 bits, as its output is tiny beside what it adds up.",
                 "Calibrate on inputs like those that the model was trained on.",
             )
-        low, high = (int(limit) for limit in self.grid.quantize(np.array(self.clamp)))
-        zero_point, bits = self.grid.zero_point, self.grid.bits
-        return Rescaling(
+        low, high = (int(limit) for limit in self.qparams.quantize(np.array(self.clamp)))
+        zero_point, bits = self.qparams.zero_point, self.qparams.bits
+        return Requantization(
             multiplier=multiplier, shift=shift, zero_point=zero_point, low=low, high=high, bits=bits
         )
 
@@ -93,7 +88,9 @@ class Quantizer:
         self._wide = wide
         self._tuning = tuning or {}
         self._twins: dict[ir.Value, ir.Value] = {
-            value: self.builder.input(name_of(value), shape_of(value), self.grid_for(value, 8))
+            value: self.builder.input(
+                name_of(value), shape_of(value), self.choose_qparams(value, 8)
+            )
             for value in graph.inputs
         }
         self._converted: dict[tuple[ir.Value, int], ir.Value] = {}
@@ -110,21 +107,25 @@ class Quantizer:
         """Once a node is refused, make up the twins that are missing, to try the nodes after it."""
         for value in node.outputs:
             if value not in self._twins and value.shape is not None:
-                self._twins[value] = self.builder.input(name_of(value), shape_of(value), Grid(1.0))
+                self._twins[value] = self.builder.input(
+                    name_of(value), shape_of(value), QuantParams(1.0)
+                )
 
     def tuning(self, node: ir.Node) -> LayerTuning:
         return self._tuning.get(node) or LayerTuning()
 
-    def grid_for(self, value: ir.Value, bits: int | None = None, symmetric: bool = False) -> Grid:
+    def choose_qparams(
+        self, value: ir.Value, bits: int | None = None, symmetric: bool = False
+    ) -> QuantParams:
         """The grid that suits a float tensor, unless the source model fixed one."""
         bits = bits or (16 if value in self._wide else 8)
-        fixed = grid_of(value)
+        fixed = find_qparams(value)
         if fixed and fixed.bits == bits and not (symmetric and fixed.zero_point):
             return fixed
         if not fixed and name_of(value) not in self.ranges:
             raise Uncalibrated(value.name)
         limits = fixed.range if fixed else self.ranges[name_of(value)]
-        return grid_for(limits, bits, self.scheme, symmetric)
+        return choose_qparams(limits, bits, self.scheme, symmetric)
 
     def integer(self, value: ir.Value | None, bits: int | None = None) -> ir.Value:
         """The twin of a float tensor, converted to `bits` if it has another width."""
@@ -132,45 +133,47 @@ class Quantizer:
         if value not in self._twins:
             raise NodeError(value.consumers()[0], f"its input '{value.name}' is a constant.")
         twin = self._twins[value]
-        if bits in (None, grid(twin).bits):
+        if bits in (None, qparams(twin).bits):
             return twin
         assert bits is not None
         if (value, bits) not in self._converted:
-            exact = Grid(grid(twin).scale / 64, 0, 16)
-            on = exact if bits == 16 else self.grid_for(value, 8)
+            exact = QuantParams(qparams(twin).scale / 64, 0, 16)
+            on = exact if bits == 16 else self.choose_qparams(value, 8)
             reader = value.producer() or value.consumers()[0]
-            op = self.rescale_op(twin, Result(reader, value, on))
+            op = self.requantize_op(twin, Result(reader, value, on))
             self._converted[value, bits] = self.builder.add(
                 op, [twin], on, f"{value.name}.int{bits}"
             )
         return self._converted[value, bits]
 
-    def rescale_op(self, x: ir.Value, result: Result) -> QRescale:
-        source = grid(x)
-        rescaling = result.rescaling(source.scale, 1 << source.bits)
-        return QRescale(input_zero_point=source.zero_point, **rescaling)
+    def requantize_op(self, x: ir.Value, result: Result) -> QRequantize:
+        source = qparams(x)
+        requantization = result.requantization(source.scale, 1 << source.bits)
+        return QRequantize(input_zero_point=source.zero_point, **requantization)
 
     def result(self, node: ir.Node) -> Result:
         """The result of a node that can clamp. Any Relu or Clip after it is then done."""
         value, (low, high) = node.outputs[0], clamp_of(node) or UNBOUNDED
-        while not grid_of(value) and (follower := sole_consumer(value)):
+        while not find_qparams(value) and (follower := sole_consumer(value)):
             if (clamp := clamp_of(follower)) is None:
                 break
             low, high = (min(max(limit, clamp[0]), clamp[1]) for limit in (low, high))
             self.fuse(follower)
             value = follower.outputs[0]
-        return Result(node, value, self.grid_for(value), (low, high))
+        return Result(node, value, self.choose_qparams(value), (low, high))
 
-    def add(self, node: ir.Node, op: IntegerOp, inputs: Sequence[ir.Value], on: Grid) -> ir.Value:
+    def add(
+        self, node: ir.Node, op: IntegerOp, inputs: Sequence[ir.Value], on: QuantParams
+    ) -> ir.Value:
         """Append the op that does the work of `node`, under its name."""
         tensor = f"{name_of(node.outputs[0])}.stored"
         return self.builder.add(op, inputs, on, layer_name(node), tensor)
 
     def move(self, x: ir.Value, index: Array, name: str = "") -> ir.Value:
         """x.flat[index], which strided loops must be able to gather."""
-        op = QCopy.gathering(index, grid(x).bits)
+        op = QCopy.gathering(index, qparams(x).bits)
         assert op is not None
-        return self.builder.add(op, [x], grid(x), name or f"{name_of(x)}.moved")
+        return self.builder.add(op, [x], qparams(x), name or f"{name_of(x)}.moved")
 
     def transpose(self, x: ir.Value, perm: Sequence[int], shape: Shape | None = None) -> ir.Value:
         index = positions(shape_of(x)).transpose(perm)
@@ -180,26 +183,3 @@ class Quantizer:
         """Make x, or x.flat[index], the twin of a float tensor."""
         index = positions(shape_of(x)) if index is None else index
         self._twins[value] = self.move(x, index.reshape(shape_of(value)), name_of(value))
-
-
-def clamp_of(node: ir.Node) -> Range | None:
-    """The limits of a Relu, or of a Clip whose limits are constants."""
-    if node.op_type == "Relu":
-        return 0, math.inf
-    if node.op_type == "Min" and CEILING in node.outputs[0].metadata_props:
-        return -math.inf, float(node.outputs[0].metadata_props[CEILING])
-    if node.op_type != "Clip":
-        return None
-    limits = list(UNBOUNDED)
-    for index, value in enumerate(node.inputs[1:]):
-        if value is not None:
-            if (limit := constant_of(value)) is None:
-                return None
-            limits[index] = float(limit.item())
-    return min(limits), limits[1]
-
-
-def constant_input(node: ir.Node, index: int, role: str) -> Array:
-    array = setting(node, index, role)
-    assert array is not None
-    return array

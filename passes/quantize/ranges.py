@@ -3,10 +3,10 @@
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import activations, name_of
-from capsc.ir.quantization import Range, Ranges, grid_of
-from capsc.passes.editing import sole_consumer
-from capsc.passes.movement import REORDERINGS
+from capsc.ir.movement import REORDERINGS
+from capsc.ir.quantization import Range, Ranges, find_qparams
 from capsc.passes.quantize.chains import Chains
 
 _FLAT = 1 / 1024
@@ -18,7 +18,7 @@ def suit_readers(graph: ir.Graph, ranges: Ranges, chains: Chains, wide: set[ir.V
     for root in dict.fromkeys(chains.roots.values()):
         private = all(reader in chains.roots for reader in root.consumers())
         free = not (
-            root in wide or root.is_graph_output() or root.is_graph_input() or grid_of(root)
+            root in wide or root.is_graph_output() or root.is_graph_input() or find_qparams(root)
         )
         if private and free and name_of(root) in ranges:
             ranges[name_of(root)] = _where_it_matters(chains, root, ranges[name_of(root)])

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.attributes import reduced_axes
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import QArgMax, QLength, QReduce, QSoftmax
 from capsc.ir.ops.broadcast import Fold
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.softmax import LONGEST
-from capsc.ir.quantization import Grid
+from capsc.ir.quantization import QuantParams
 from capsc.passes.quantize.operands import Arrange, Operand, operand, split
 from capsc.passes.quantize.quantizer import Quantizer, Rule
-from capsc.passes.settings import reduced_axes
 
 
 def reduce(
@@ -30,10 +30,12 @@ def reduce(
 ) -> None:
     """Define the result of `node` as factor · fold(product of the operands)."""
     inputs, fields = split(sorted(operands, key=lambda each: each.is_constant))
-    result, unit = q.result(node), factor * math.prod(each.grid.scale for each in operands)
-    drop = min(max(math.floor(math.log2(result.grid.scale / unit)) - 12, 0), 62)
-    op = QReduce(fold=fold, axes=axes, drop=drop, **fields, **result.rescaling(unit * 2**drop, 1))
-    q.define(result.value, q.add(node, op, inputs, result.grid))
+    result, unit = q.result(node), factor * math.prod(each.qparams.scale for each in operands)
+    drop = min(max(math.floor(math.log2(result.qparams.scale / unit)) - 12, 0), 62)
+    op = QReduce(
+        fold=fold, axes=axes, drop=drop, **fields, **result.requantization(unit * 2**drop, 1)
+    )
+    q.define(result.value, q.add(node, op, inputs, result.qparams))
 
 
 def _reduce(q: Quantizer, node: ir.Node) -> None:
@@ -52,8 +54,8 @@ def _axes_last(q: Quantizer, x: ir.Value, axes: Sequence[int]) -> ir.Value:
 def _norm(q: Quantizer, node: ir.Node) -> None:
     x, axes, result = q.integer(node.inputs[0], 16), reduced_axes(node), q.result(node)
     size = math.prod(shape_of(x)[axis] for axis in axes)
-    op = QLength(size=size, **result.rescaling(grid(x).scale, math.isqrt(size << 30)))
-    q.define(result.value, q.add(node, op, [_axes_last(q, x, axes)], result.grid))
+    op = QLength(size=size, **result.requantization(qparams(x).scale, math.isqrt(size << 30)))
+    q.define(result.value, q.add(node, op, [_axes_last(q, x, axes)], result.qparams))
 
 
 def _softmax(q: Quantizer, node: ir.Node) -> None:
@@ -61,13 +63,13 @@ def _softmax(q: Quantizer, node: ir.Node) -> None:
     x, result = _axes_last(q, q.integer(node.inputs[0]), [axis]), q.result(node)
     if (size := shape_of(x)[-1]) > LONGEST:
         raise NodeError(node, f"it runs over {size} values, and the most is {LONGEST}.")
-    slope = min(grid(x).scale / math.log(2) * 2**16, 2**29)
+    slope = min(qparams(x).scale / math.log(2) * 2**16, 2**29)
     shift = min(30 - math.frexp(slope)[1], 62)
-    rescaling = result.rescaling(math.log(2) / 2**16 if log else 2**-24, 1)
+    requantization = result.requantization(math.log(2) / 2**16 if log else 2**-24, 1)
     op = QSoftmax(
-        size=size, slope=round(slope * 2**shift), slope_shift=shift, log=int(log), **rescaling
+        size=size, slope=round(slope * 2**shift), slope_shift=shift, log=int(log), **requantization
     )
-    y = q.add(node, op, [x], result.grid)
+    y = q.add(node, op, [x], result.qparams)
     q.define(result.value, y, np.moveaxis(positions(shape_of(y)), -1, axis))
 
 
@@ -75,7 +77,7 @@ def _argmax(q: Quantizer, node: ir.Node) -> None:
     x = _axes_last(q, q.integer(node.inputs[0]), [node.attributes.get_int("axis", 0)])
     if (size := shape_of(x)[-1]) > 256:
         raise NodeError(node, f"it chooses among {size} values, and an int8 output holds 256.")
-    on = Grid(1.0, 0 if size <= 128 else -128)
+    on = QuantParams(1.0, 0 if size <= 128 else -128)
     sign, last = (
         1 if node.op_type == "ArgMax" else -1,
         node.attributes.get_int("select_last_index", 0),

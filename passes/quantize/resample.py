@@ -6,15 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.attributes import choice, paddings, setting
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import QCopy, QResample
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.resample import ONE
-from capsc.passes.quantize.moves import define_moved, regrid
+from capsc.passes.quantize.moves import define_moved, requantized
 from capsc.passes.quantize.quantizer import Quantizer, Rule
-from capsc.passes.settings import choice, paddings, setting
 
 _FILL = -1
 _LONGEST_AXIS = (1 << 31) // ONE - 1
@@ -57,9 +57,9 @@ def _resample(
     ]
     rows, columns = [np.rint(at * ONE).astype(np.int32) for at in (np.zeros(1), *picks)][-2:]
     image = q.move(x, index.reshape(1, *(1, *sizes)[-2:], math.prod(others)))
-    level = int(grid(x).quantize(np.array(fill)))
-    op = QResample(rows=rows, columns=columns, fill=level, bits=grid(x).bits)
-    y = q.add(node, op, [image], grid(x))
+    level = int(qparams(x).quantize(np.array(fill)))
+    op = QResample(rows=rows, columns=columns, fill=level, bits=qparams(x).bits)
+    y = q.add(node, op, [image], qparams(x))
     index = positions(shape_of(y)).reshape(*map(len, picks), *others)
     return q.move(y, np.moveaxis(index, front, list(plane)))
 
@@ -70,7 +70,7 @@ def _gather(q: Quantizer, node: ir.Node) -> None:
     x = q.integer(node.inputs[0])
     axis = node.attributes.get_int("axis", 0) % len(shape_of(x))
     index = np.asarray(positions(shape_of(x)).take(indices, axis))
-    if QCopy.gathering(index, grid(x).bits):
+    if QCopy.gathering(index, qparams(x).bits):
         define_moved(q, node, node.outputs[0], x, index)
     else:
         _pick(q, node, x, {axis: indices.ravel() % shape_of(x)[axis]})
@@ -84,9 +84,9 @@ def _pad(q: Quantizer, node: ir.Node) -> None:
         kept = np.arange(max(-before, 0), shape_of(x)[axis] + min(after, 0))
         options = {"constant_values": _FILL} if mode == "constant" else {}
         picks[axis] = np.pad(kept, (max(before, 0), max(after, 0)), mode, **options)  # type: ignore[call-overload]
-    low, high = grid(x).range
+    low, high = qparams(x).range
     if not low <= fill <= high and math.isfinite(fill):
-        x = regrid(q, node, x, q.grid_for(node.outputs[0]))
+        x = requantized(q, node, x, q.choose_qparams(node.outputs[0]))
     _pick(q, node, x, picks, fill)
 
 

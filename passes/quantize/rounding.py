@@ -14,7 +14,7 @@ import numpy as np
 
 from capsc.ir.graph import Array
 from capsc.ir.quantization import Scheme
-from capsc.passes.quantize.grids import snap
+from capsc.passes.quantize.qparams import snap
 
 _LONGEST_BLOCK = 1024
 _MOST_MOMENTS = 1 << 22

@@ -11,17 +11,17 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.arithmetic import EXP_STEPS
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, QRouting, op_of
 from capsc.ir.ops.capsules import SquashAlong
 from capsc.ir.ops.routing import COUPLING_ONE, PREDICTION_LIMIT, SUM_SHIFT, uniform_coupling
-from capsc.ir.quantization import Grid, Scheme
-from capsc.passes.calibrate import prediction_sum
-from capsc.passes.quantize.capsules import squashed_grid
+from capsc.ir.quantization import QuantParams, Scheme
+from capsc.passes.quantize.calibrate import prediction_sum
+from capsc.passes.quantize.capsules import squashed_qparams
 from capsc.passes.quantize.gains import Curve, curve
-from capsc.passes.quantize.grids import snap
+from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.tuning import LayerTuning
@@ -40,7 +40,7 @@ class _Predictions:
 
 
 def _predictions(
-    weights: Array, inputs: int, u: Grid, scheme: Scheme, layer: LayerTuning
+    weights: Array, inputs: int, u: QuantParams, scheme: Scheme, layer: LayerTuning
 ) -> _Predictions:
     """Give each input capsule's weights their own scale, a whole multiple of a common unit."""
     count, outputs, size, input_size = weights.shape
@@ -143,8 +143,8 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
     assert isinstance(source, DynamicRouting | AttentionRouting)
     weights, layer = source.weights, q.tuning(node)
     p = layer.once(
-        (grid(u), q.scheme),
-        lambda: _predictions(weights, _input_count(node), grid(u), q.scheme, layer),
+        (qparams(u), q.scheme),
+        lambda: _predictions(weights, _input_count(node), qparams(u), q.scheme, layer),
     )
     unit = _sum_unit(p, source)
     per_unit = p.scale / unit * 2**SUM_SHIFT
@@ -158,7 +158,7 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
     last = curve(node, source.gain, unit, _LONGEST_SUM**2)
     _, outputs, size, _ = source.weights.shape
     together = {"capsule": size, "outputs": outputs, "element": 1}[_squash_along(source)]
-    on, last = squashed_grid(q, node.outputs[0], last, together)
+    on, last = squashed_qparams(q, node.outputs[0], last, together)
     table, table_shift = last.table(on.scale)
 
     offset, offset_scale = None, 0
@@ -170,7 +170,7 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
         weights=p.weights,
         weight_bits=layer.choice.bits,
         capsule_scale=p.capsule_scale,
-        input_zero_point=grid(u).zero_point,
+        input_zero_point=qparams(u).zero_point,
         prior=prior,
         offset=offset,
         offset_scale=offset_scale,

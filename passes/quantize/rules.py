@@ -7,8 +7,8 @@ import onnx_ir as ir
 
 from capsc.ir.errors import NO_KERNEL, CapscError, Fault, NodeError, many_faults
 from capsc.ir.graph import DOMAIN, activations, name_of, shape_of
+from capsc.ir.movement import MOVES
 from capsc.ir.ops import Op
-from capsc.passes.movement import MOVES
 from capsc.passes.quantize import (
     binary,
     capsules,

@@ -3,9 +3,9 @@
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.arithmetic import INT32_MAX, fit_rescale
+from capsc.ir.arithmetic import INT32_MAX, quantize_multipliers
 from capsc.ir.graph import Array
-from capsc.ir.quantization import Grid, weight_scales_of
+from capsc.ir.quantization import QuantParams, weight_scales_of
 
 Rounded = tuple[Array, Array, Array]
 """A layer's int8 weights, the scale of each output channel, and its real bias."""
@@ -14,7 +14,7 @@ _OFF_LATTICE = 1e-3
 
 
 def keep_source(
-    node: ir.Node, weights: Array, bias: Array, x: Grid, y: Grid, own: Rounded
+    node: ir.Node, weights: Array, bias: Array, x: QuantParams, y: QuantParams, own: Rounded
 ) -> Rounded:
     """The source's integers for each channel that int8 and 32-bit sums can hold, else our `own`.
 
@@ -26,7 +26,7 @@ def keep_source(
     steps = weights.reshape(len(weights), -1) / fixed[:, None]
     integers = np.rint(steps)
     fits = (np.abs(steps - integers) < _OFF_LATTICE) & (integers >= -128) & (integers <= 127)
-    shift = fit_rescale(own[1] * x.scale / y.scale)[1] + 1  # `own` leaves this bit spare
+    shift = quantize_multipliers(own[1] * x.scale / y.scale)[1] + 1  # `own` leaves this bit spare
     largest_sums = 256 * np.abs(integers).sum(1) + np.abs(bias) / (fixed * x.scale)
     safe = (largest_sums < INT32_MAX >> shift) & (fixed * x.scale / y.scale < 0.499 * 2**shift)
     kept = fits.all(1) & safe

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.graph import Array, name_of
 from capsc.ir.ops import QCurve, QTable
-from capsc.ir.quantization import Grid, Range
+from capsc.ir.quantization import QuantParams, Range
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.quantizer import Quantizer
 
@@ -21,19 +21,19 @@ def tabulate(chains: Chains, q: Quantizer, node: ir.Node) -> None:
     if not chains.is_end(node):
         return
     root, function = chains.roots[node], chains.function(node)
-    x, on = q.integer(root), q.grid_for(node.outputs[0])
-    low, high = grid(x).limits
-    steps = _steps(function, grid(x).dequantize(np.arange(low, high + 2)), on)
+    x, on = q.integer(root), q.choose_qparams(node.outputs[0])
+    low, high = qparams(x).limits
+    steps = _steps(function, qparams(x).dequantize(np.arange(low, high + 2)), on)
     op: QTable | QCurve
-    if grid(x).bits == 8:
+    if qparams(x).bits == 8:
         table = np.clip(np.rint(steps[:-1]), *on.limits).astype(on.dtype)
         op = QTable(table=table, bits=on.bits)
     else:
-        op = fit_curve(steps, on, _usual(grid(x), q.ranges.get(name_of(root), grid(x).range)))
+        op = fit_curve(steps, on, _usual(qparams(x), q.ranges.get(name_of(root), qparams(x).range)))
     q.define(node.outputs[0], q.add(node, op, [x], on))
 
 
-def _steps(function: Callable[[Array], Array], x: Array, on: Grid) -> Array:
+def _steps(function: Callable[[Array], Array], x: Array, on: QuantParams) -> Array:
     """The function in steps of the output. Beyond its domain, it keeps the value at the edge."""
     y = function(x).astype(np.float64)
     defined = ~np.isnan(y)
@@ -43,7 +43,7 @@ def _steps(function: Callable[[Array], Array], x: Array, on: Grid) -> Array:
     return np.asarray(np.interp(np.arange(len(x)), np.flatnonzero(defined), steps))
 
 
-def _usual(on: Grid, seen: Range) -> Array:
+def _usual(on: QuantParams, seen: Range) -> Array:
     """The integers within the calibrated range, or a sample that is dense near 0."""
     low, high = on.quantize(np.array(seen)).tolist()
     return np.union1d(
@@ -51,7 +51,7 @@ def _usual(on: Grid, seen: Range) -> Array:
     )
 
 
-def fit_curve(steps: Array, on: Grid, usual: Array) -> QCurve:
+def fit_curve(steps: Array, on: QuantParams, usual: Array) -> QCurve:
     """The coarsest curve that follows `steps` (from −32768 to 32768) at the `usual` inputs."""
     shift, wanted = 6 if on.bits == 8 else 0, np.clip(steps[usual + 32768], *on.limits)
     for precision in _PRECISIONS:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import onnx_ir as ir
 
 from capsc.ir.graph import shape_of, tensors
-from capsc.ir.quantization import grid_of
+from capsc.ir.quantization import find_qparams
 from capsc.passes.quantize.quantizer import Rule
 
 _LARGE_IMAGE = 4096
@@ -38,7 +38,7 @@ def wide_tensors(graph: ir.Graph, rules: Mapping[ir.Node, Rule]) -> set[ir.Value
     for value in reversed(list(tensors(graph))):
         if any(map(takes_features, value.consumers())):
             features.add(value)
-        if not grid_of(value) and any(map(wants_wide, value.consumers())):
+        if not find_qparams(value) and any(map(wants_wide, value.consumers())):
             wide.add(value)
     return wide - set(graph.inputs)
 

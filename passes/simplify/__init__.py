@@ -8,7 +8,7 @@ keeps its values, so stored ranges stay true. A second run changes nothing.
 
 import onnx_ir as ir
 
-from capsc.passes.editing import is_used, remove_unused
+from capsc.ir.editing import is_used, remove_unused
 from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
 from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window

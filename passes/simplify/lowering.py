@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import reduced_axes
 from capsc.ir.graph import activations, constant_of, shape_of
 from capsc.ir.quantization import scale_weight_scales
-from capsc.passes.rewriting import Rewrite
-from capsc.passes.settings import reduced_axes
+from capsc.ir.rewriting import Rewrite
 from capsc.passes.simplify.norms import (
     lower_local_response,
     lower_lp_normalization,

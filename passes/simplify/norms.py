@@ -6,7 +6,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.graph import activations, constant_of, shape_of
-from capsc.passes.rewriting import Rewrite, hand_over
+from capsc.ir.rewriting import Rewrite, hand_over
 
 
 def lower_standardization(node: ir.Node) -> None:

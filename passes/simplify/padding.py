@@ -3,10 +3,10 @@
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import paddings
+from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import Array, activations, constant_of, name_of, shape_of
-from capsc.ir.quantization import grid_of
-from capsc.passes.editing import sole_consumer
-from capsc.passes.settings import paddings
+from capsc.ir.quantization import find_qparams
 
 
 def fold_pad(pad: ir.Node) -> None:
@@ -15,7 +15,7 @@ def fold_pad(pad: ir.Node) -> None:
         return
     fill = constant_of(pad.inputs[2]) if len(pad.inputs) > 2 else None
     level = float(fill.item()) if fill is not None and fill.size else 0.0
-    if x is not pad.inputs[0] or grid_of(padded) not in (None, grid_of(x)):
+    if x is not pad.inputs[0] or find_qparams(padded) not in (None, find_qparams(x)):
         return
     turn = sole_consumer(padded)
     if turn is None or turn.op_type != "Transpose":
@@ -25,7 +25,7 @@ def fold_pad(pad: ir.Node) -> None:
         return
     turned, perm = turn.outputs[0], turn.attributes.get_ints("perm")
     window = sole_consumer(turned)
-    if window is None or perm is None or grid_of(turned) not in (None, grid_of(x)):
+    if window is None or perm is None or find_qparams(turned) not in (None, find_qparams(x)):
         return
     if _widen(window, turned, paddings(pad)[list(perm)], level, x):
         turn.replace_input_with(0, x)

@@ -9,10 +9,10 @@ import math
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import choice
 from capsc.ir.graph import Array, Shape, activations, constant_of, shape_of
 from capsc.ir.quantization import set_weight_scales, weight_scales_of
-from capsc.passes.rewriting import Rewrite
-from capsc.passes.settings import choice
+from capsc.ir.rewriting import Rewrite
 
 
 def lower_conv_transpose(node: ir.Node) -> None:

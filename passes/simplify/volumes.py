@@ -8,9 +8,9 @@ import math
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import window_pads
 from capsc.ir.graph import Shape, activations, constant_of, shape_of
-from capsc.passes.rewriting import Rewrite
-from capsc.passes.settings import window_pads
+from capsc.ir.rewriting import Rewrite
 
 WINDOWED = ("AveragePool", "Conv", "GlobalAveragePool", "GlobalMaxPool", "MaxPool")
 

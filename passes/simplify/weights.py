@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import (
     Array,
     Shape,
@@ -15,10 +16,9 @@ from capsc.ir.graph import (
     new_value,
     shape_of,
 )
-from capsc.ir.quantization import grid_of, scale_weight_scales
-from capsc.passes.editing import sole_consumer
-from capsc.passes.movement import REORDERINGS, moved_positions
-from capsc.passes.rewriting import take_over
+from capsc.ir.movement import REORDERINGS, moved_positions
+from capsc.ir.quantization import find_qparams, scale_weight_scales
+from capsc.ir.rewriting import take_over
 
 _WIDEST_SPREAD = 4
 """A filter's weights share one scale. A factor far above the others would take their precision."""
@@ -104,7 +104,7 @@ def fold_forward(node: ir.Node) -> bool:
 def _path(value: ir.Value, through: tuple[str, ...]) -> tuple[list[ir.Node], ir.Node | None]:
     """The moves that alone read `value`, one after another, and the one node that reads theirs."""
     moves: list[ir.Node] = []
-    while (reader := sole_consumer(value)) and not grid_of(value):
+    while (reader := sole_consumer(value)) and not find_qparams(value):
         if (
             reader.op_type not in through
             or len(reader.outputs) > 1

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import clamp_of
 from capsc.ir.graph import Array, activations, dtype_of, name_of
-from capsc.ir.quantization import Range, Ranges, Scheme, grid_of
-from capsc.passes.movement import MOVES
+from capsc.ir.movement import MOVES
+from capsc.ir.quantization import Range, Ranges, Scheme, find_qparams
 from capsc.passes.quantize.chains import Chains
-from capsc.passes.quantize.grids import grid_for
-from capsc.passes.quantize.quantizer import clamp_of
+from capsc.passes.quantize.qparams import choose_qparams
 from capsc.passes.quantize.rules import rule_for
 from capsc.passes.quantize.widths import wide_tensors
 from capsc.passes.tune.layers import Weighted
@@ -35,7 +35,7 @@ def clippable(model: ir.Model, layers: list[Weighted]) -> list[str]:
         name_of(value)
         for node in model.graph
         for value in node.outputs
-        if value not in spared and node.op_type not in MOVES and not grid_of(value)
+        if value not in spared and node.op_type not in MOVES and not find_qparams(value)
         if dtype_of(value) == np.float32 and not all(map(clamp_of, value.consumers()))
     ]
 
@@ -56,7 +56,7 @@ def _best(limits: Range, counts: Array, scheme: Scheme) -> Range:
     centres = low + (np.arange(BINS) + 0.5) * (high - low) / BINS
 
     def error(candidate: Range) -> float:
-        on = grid_for(candidate, 8, scheme)
+        on = choose_qparams(candidate, 8, scheme)
         beyond = np.square(centres - np.clip(centres, *on.range))
         return float(counts @ (on.scale**2 / 12 + _CLIPPING_WEIGHT * beyond))
 

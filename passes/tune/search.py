@@ -13,8 +13,8 @@ import onnx_ir as ir
 from capsc.ir.errors import BudgetError
 from capsc.ir.graph import Array
 from capsc.passes.quantize.tuning import Choice, Choices
-from capsc.passes.tune.harm import measure_harm
-from capsc.passes.tune.menu import SMALLEST_SAVING, Menu, Picks
+from capsc.passes.tune.search_space import SMALLEST_SAVING, Picks, SearchSpace
+from capsc.passes.tune.sensitivity import measure_sensitivity
 from capsc.passes.tune.tuner import Tuner
 
 _CLOSE_ENOUGH = 0.002
@@ -40,8 +40,8 @@ def search(
     if whole <= budget:
         return pinned
     say(f"The model takes {whole:,} bytes of flash, and has {budget:,}")
-    menu = Menu(tuner.layers, sizes.finished({}), _packable(tuner, sizes), pinned)
-    least = min(sizes.flash_bytes(menu.choices(menu.smallest)), whole)
+    space = SearchSpace(tuner.layers, sizes.finished({}), _packable(tuner, sizes), pinned)
+    least = min(sizes.flash_bytes(space.choices(space.smallest)), whole)
     if least > budget:
         raise _too_small(budget, least, bool(pinned))
     if not tuner.held:
@@ -51,53 +51,59 @@ def search(
             f"The model takes {whole:,} bytes of flash, and fitting it into {budget:,} needs data.",
             "Pass --calib with a few hundred real inputs.",
         )
-    harm = measure_harm(tuner, menu, say)
-    fitting, misses = [menu.smallest], 0
-    room = menu.size(menu.largest) + budget - whole
+    sensitivity = measure_sensitivity(tuner, space, say)
+    fitting, misses = [space.smallest], 0
+    room = space.size(space.largest) + budget - whole
     for attempt in itertools.count():
-        picks = cheapest(menu, harm, room)
+        picks = cheapest(space, sensitivity, room)
         if picks in fitting:
             break
-        taken = sizes.flash_bytes(menu.choices(picks))
+        taken = sizes.flash_bytes(space.choices(picks))
         say(f"Plan {attempt + 1} takes {taken:,} bytes")
         if taken <= budget:
             fitting.append(picks)
             if misses or attempt == _MOST_REFILLS or budget - taken <= _CLOSE_ENOUGH * budget:
                 break
-        room = menu.size(picks) + (budget - taken) * 2**misses
+        room = space.size(picks) + (budget - taken) * 2**misses
         misses += taken > budget
-    return menu.choices(min(fitting, key=lambda picks: _total(harm, picks)))
+    return space.choices(min(fitting, key=lambda picks: _total(sensitivity, picks)))
 
 
-def cheapest(menu: Menu, harm: Mapping[str, Array], room: float) -> Picks:
+def cheapest(space: SearchSpace, sensitivity: Mapping[str, Array], room: float) -> Picks:
     """The least harmful picks whose weights fit `room`, or else the smallest.
 
     Each step takes the change that does least harm for each byte saved. Before it, any single
     change that would finish the job is noted, since the last step need not be a good bargain.
     """
-    picks, ends = menu.largest, [menu.smallest]
+    picks, ends = space.largest, [space.smallest]
     while True:
-        excess, steps, finishes = menu.size(picks) - room, [], []
+        excess, steps, finishes = space.size(picks) - room, [], []
         for name, now in picks.items():
-            saved, added = -menu.growth(picks, name), harm[name] - harm[name][now]
+            saved, added = -space.growth(picks, name), sensitivity[name] - sensitivity[name][now]
             if (enough := np.flatnonzero(saved >= excess)).size:
                 finishes.append((added[enough].min(), name, int(enough[added[enough].argmin()])))
             if (short := np.flatnonzero((saved > 0) & (saved < excess))).size:
                 prices = added[short] / saved[short]
                 steps.append((prices.min(), name, int(short[prices.argmin()])))
-        ends += [_refilled(menu, harm, room, _with(picks, min(finishes)))] if finishes else []
-        best = min(ends, key=lambda each: _total(harm, each))
-        if not steps or _total(harm, picks) >= _total(harm, best):
+        ends += (
+            [_refilled(space, sensitivity, room, _with(picks, min(finishes)))] if finishes else []
+        )
+        best = min(ends, key=lambda each: _total(sensitivity, each))
+        if not steps or _total(sensitivity, picks) >= _total(sensitivity, best):
             return best
         picks, ends = _with(picks, min(steps)), [best]
 
 
-def _refilled(menu: Menu, harm: Mapping[str, Array], room: float, picks: Picks) -> Picks:
+def _refilled(
+    space: SearchSpace, sensitivity: Mapping[str, Array], room: float, picks: Picks
+) -> Picks:
     """Spend any room that is left on undoing the worst harm."""
     while True:
-        spare, gains = room - menu.size(picks), []
+        spare, gains = room - space.size(picks), []
         for name, now in picks.items():
-            added = np.where(menu.growth(picks, name) <= spare, harm[name] - harm[name][now], 0)
+            added = np.where(
+                space.growth(picks, name) <= spare, sensitivity[name] - sensitivity[name][now], 0
+            )
             gains.append((added.min(), name, int(added.argmin())))
         if min(gains)[0] >= 0:
             return picks
@@ -108,8 +114,8 @@ def _with(picks: Picks, change: tuple[float, str, int]) -> Picks:
     return {**picks, change[1]: change[2]}
 
 
-def _total(harm: Mapping[str, Array], picks: Picks) -> float:
-    return float(sum(harm[name][index] for name, index in picks.items()))
+def _total(sensitivity: Mapping[str, Array], picks: Picks) -> float:
+    return float(sum(sensitivity[name][index] for name, index in picks.items()))
 
 
 def _packable(tuner: Tuner, sizes: Sizes) -> set[str]:

@@ -11,15 +11,15 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir import reference
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.passes.quantize import quantize
 from capsc.passes.quantize.tuning import Choice, Choices, LayerTuning
 from capsc.passes.tune.clipping import clipped
-from capsc.passes.tune.evidence import gather
 from capsc.passes.tune.layers import weighted_layers
+from capsc.passes.tune.statistics import gather
 
 _BATCH = 8
 _JUDGES = 3
@@ -64,13 +64,13 @@ class Tuner:
 
     def outputs(self, integer: ir.Model, held: Mapping[str, Array]) -> list[Array]:
         """The real outputs of a graph from `quantize`, for some of the held samples."""
-        feeds = {name_of(v): grid(v).quantize(held[name_of(v)]) for v in integer.graph.inputs}
+        feeds = {name_of(v): qparams(v).quantize(held[name_of(v)]) for v in integer.graph.inputs}
         batches = [
             reference.evaluate(integer, {name: x[at : at + _BATCH] for name, x in feeds.items()})
             for at in range(0, len(InMemory(feeds)), _BATCH)
         ]
         parts = zip(integer.graph.outputs, zip(*batches, strict=True), strict=True)
-        return [grid(value).dequantize(np.concatenate(each)) for value, each in parts]
+        return [qparams(value).dequantize(np.concatenate(each)) for value, each in parts]
 
     def error(self, integer: ir.Model) -> float:
         """Noise power over signal power, averaged over the outputs."""
@@ -83,10 +83,10 @@ class Tuner:
         return float(np.mean(ratios))
 
     def _refine(self, samples: Samples) -> None:
-        evidence = gather(self.model, samples, self.ranges, self.layers)
-        self.held, self._is_split = evidence.held, evidence.is_split
-        self._fitted = {node: LayerTuning(seen=evidence.seen.get(node)) for node in self._plain}
-        narrower = clipped(self.ranges, evidence.histograms, self.scheme)
+        statistics = gather(self.model, samples, self.ranges, self.layers)
+        self.held, self._is_split = statistics.held, statistics.is_split
+        self._fitted = {node: LayerTuning(seen=statistics.seen.get(node)) for node in self._plain}
+        narrower = clipped(self.ranges, statistics.histograms, self.scheme)
         candidates = [(self.ranges, self._plain), (self.ranges, self._fitted)]
         candidates += [(narrower, self._fitted)] * (narrower != self.ranges)
         errors = [self.error(quantize(self.model, r, self.scheme, t)) for r, t in candidates]

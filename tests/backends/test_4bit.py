@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
 from support import layers
 from support.integer import Graph, assert_exact

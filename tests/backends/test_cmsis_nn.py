@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from capsc.backends import select_kernels
+from capsc.backends.arm.cmsis_nn.passes import round_as_library
 from capsc.ir import reference
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.ops import CmsisAveragePool, CmsisSoftmax, QAdd, QMaxPool
 from capsc.ir.plan import layers_of
-from capsc.ir.quantization import Grid, set_grid
+from capsc.ir.quantization import QuantParams, set_qparams
 from capsc.ir.targets import TARGETS
-from capsc.passes.cmsis_nn import round_as_library
 from support import cmsis_nn, layers
 from support.integer import Graph, assert_exact, stimuli
 
@@ -69,9 +69,9 @@ def add_sum(rng, graph):
     shape = (1, 2, *map(int, rng.choice(CHANNELS, 2)))
     inputs, weights = [graph.input(shape) for _ in "ab"], (1 << 14, int(rng.integers(-16384, 9999)))
     for x in inputs:
-        set_grid(x, Grid(1.0, int(rng.choice([-128, 127, rng.integers(-128, 128)]))))
-    bias = -sum(weight * grid(x).zero_point for weight, x in zip(weights, inputs, strict=True))
-    graph.add(QAdd(weights=weights, bias=bias, **layers.rescaling(rng, 3e6, 1, 8)), *inputs)
+        set_qparams(x, QuantParams(1.0, int(rng.choice([-128, 127, rng.integers(-128, 128)]))))
+    bias = -sum(weight * qparams(x).zero_point for weight, x in zip(weights, inputs, strict=True))
+    graph.add(QAdd(weights=weights, bias=bias, **layers.requantization(rng, 3e6, 1, 8)), *inputs)
 
 
 def softmax(size, scale):
@@ -120,7 +120,9 @@ def check(model, target, **options):
 @pytest.mark.parametrize("target", ["host", "cortex-m4", "cortex-m55"])
 def test_each_family_equals_the_reference(target, calls, monkeypatch):
     if calls == "rows":
-        monkeypatch.setattr("capsc.passes.cmsis_nn.call_at_once", lambda model, at_once: None)
+        monkeypatch.setattr(
+            "capsc.backends.arm.cmsis_nn.passes.call_at_once", lambda model, at_once: None
+        )
     model = mixed_model(len(target + calls), 2 if calls == "rows" else 5, add_chain)
     assert None not in library_calls(model)
     check(model, target)

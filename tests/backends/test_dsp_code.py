@@ -8,8 +8,8 @@ import numpy as np
 import unicorn
 from hypothesis import given
 
-from capsc import pipeline
-from capsc.backends.dsp.assembly import LOOP_BYTES
+from capsc.backends.arm.thumb import LOOP_BYTES
+from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
 from support import layers, tool
 from support.integer import Graph, device, stimuli

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.ir.ops import QCopy, QLength
 from capsc.ir.ops.copy import positions
 from capsc.ir.targets import TARGETS
@@ -120,8 +120,10 @@ def test_routing_equals_the_reference(target, model):
 def test_lengths_and_copies_equal_the_reference(target):
     rng, graph = np.random.default_rng(0), Graph()
     for size, bits, epsilon in ((1, 8, 0), (5, 16, 7), (300, 8, 1 << 40)):
-        rescaling = layers.rescaling(rng, 40000 * size**0.5 + epsilon**0.5, 1, bits)
-        graph.add(QLength(size=size, epsilon=epsilon, **rescaling), graph.input((1, 9, size), 16))
+        requantization = layers.requantization(rng, 40000 * size**0.5 + epsilon**0.5, 1, bits)
+        graph.add(
+            QLength(size=size, epsilon=epsilon, **requantization), graph.input((1, 9, size), 16)
+        )
     for bits in (8, 16):
         index = positions((3, 4, 5)).transpose(2, 0, 1)[::-1, 1:, ::2]
         graph.add(QCopy.gathering(index, bits), graph.input((3, 4, 5), bits))

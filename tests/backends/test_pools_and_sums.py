@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.ir import reference
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import QAveragePool, QMaxPool
 from capsc.ir.targets import TARGETS
-from capsc.passes.running_pools import run_pools_by_rows
+from capsc.passes.fuse.running_pools import run_pools_by_rows
 from support import layers
 from support.integer import Graph, assert_exact, device, stimuli
 
@@ -22,8 +22,10 @@ def global_pools(draw):
     channels, unread = draw(st.sampled_from([4, 1, 8, 19, 132])), draw(layers.pairs(0, 1))
     op = QMaxPool(size=size, strides=(2, 2))
     if draw(st.booleans()):
-        rescaling = layers.rescaling(rng, 128 * np.prod(size), 1, draw(st.sampled_from([8, 16])))
-        op = QAveragePool(size=size, strides=(2, 2), input_zero_point=-7, **rescaling)
+        requantization = layers.requantization(
+            rng, 128 * np.prod(size), 1, draw(st.sampled_from([8, 16]))
+        )
+        op = QAveragePool(size=size, strides=(2, 2), input_zero_point=-7, **requantization)
     conv, image = layers.conv(rng, 2, channels, (1, 1)), (1, *np.add(size, unread).tolist(), 2)
     return lambda graph: graph.add(op, graph.add(conv, graph.input(image)))
 
@@ -50,7 +52,7 @@ def test_pools_that_run_by_rows_equal_whole_pools(target, model):
 def test_the_input_of_a_global_pool_is_never_held_whole():
     rng, graph = np.random.default_rng(0), Graph()
     x = graph.add(layers.conv(rng, 1, 64, (3, 3)), graph.input((1, 22, 12, 1)))
-    graph.add(QAveragePool(size=(20, 10), **layers.rescaling(rng, 25000, 1, 8)), x)
+    graph.add(QAveragePool(size=(20, 10), **layers.requantization(rng, 25000, 1, 8)), x)
     model = graph.model()
     run_pools_by_rows(model)
     _, plan = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"]))

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import capsc
-from capsc.cli import main
+from capsc.compiler.cli import main
 
 
 def parse(text, **shapes):

@@ -7,7 +7,7 @@ import pytest
 from onnx.reference import ReferenceEvaluator
 
 import capsc
-from capsc.scoring import class_count, classify
+from capsc.compiler.validation.scoring import class_count, classify
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import onnx
 import pytest
 
 import capsc
-from capsc.cli import main
-from capsc.cli.options import byte_count
+from capsc.compiler.cli import main
+from capsc.compiler.cli.options import byte_count
 from capsc.ir.targets import TARGETS
 from support import ROOT
 
@@ -170,7 +170,7 @@ def test_no_exception_shows_a_traceback(cli, here, monkeypatch, fault, status, m
     def fail(*_):
         raise fault
 
-    monkeypatch.setattr("capsc.pipeline.compile_model", fail)
+    monkeypatch.setattr("capsc.compiler.pipeline.compile_model", fail)
     result = cli("small.onnx", "-t", "host")
     assert (result.exit_code, type(result.exception)) == (status, SystemExit)
     assert message in result.stderr

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import capsc
-from capsc.passes.fidelity import decibels
+from capsc.passes.tune.fidelity import decibels
 from support import cmsis_nn, shared, tool
 from support.boards import BOARD, LINK_FLAGS, check, cpu_flags, passes, small_build
 from support.quantizers import MODELS, inputs_for, outputs_of

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from capsc import CapscError
-from capsc.folder import read_folder, with_listing, write_file, write_folder
-from capsc.manifest import FORMAT_VERSION
+from capsc.compiler.folder.files import read_folder, with_listing, write_file, write_folder
+from capsc.compiler.folder.manifest import FORMAT_VERSION
 
 
 def build(**files):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from capsc.cli import main
+from capsc.compiler.cli import main
 from support.boards import BOARD, link, qemu, small_build
 
 tty = pytest.importorskip("tty", reason="needs pseudo-terminals")

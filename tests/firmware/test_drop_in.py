@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import capsc
-from capsc.ir.quantization import Grid
+from capsc.ir.quantization import QuantParams
 from support import tool
 from support.boards import BOARD, LINK_FLAGS, check, cpu_flags, link, passes, small_build
 
@@ -111,7 +111,7 @@ def test_the_helpers_round_as_the_reference_does(tmp_path):
         }""")
     check(tool("gcc"), "-shared", "-fPIC", *sources(tmp_path), "-o", tmp_path / "model.so")
     infer, port = ctypes.CDLL(str(tmp_path / "model.so")).infer, build.inputs[0]
-    on = Grid(port["scale"], port["zero_point"])
+    on = QuantParams(port["scale"], port["zero_point"])
     halves = np.arange(-324, 324) / 2 * on.scale
     for x in np.float32([*halves, *np.nextafter(np.float32(halves), 0)]).reshape(-1, 6, 6, 2):
         quantized, y = np.empty(x.shape, np.int8), np.empty(4, np.float32)

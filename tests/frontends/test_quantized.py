@@ -8,7 +8,7 @@ from onnxruntime.quantization import QuantFormat, QuantType
 
 import capsc
 from capsc.ir.ops import QConv, op_of
-from capsc.passes.fidelity import decibels
+from capsc.passes.tune.fidelity import decibels
 from support import shared
 from support.graphs import parse
 from support.keras import library

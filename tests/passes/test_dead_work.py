@@ -8,9 +8,9 @@ import pytest
 from capsc.ir import reference
 from capsc.ir.graph import shape_of
 from capsc.ir.plan import layers_of
-from capsc.passes.channels import remove_needless_channels
-from capsc.passes.crop import crop
-from capsc.passes.silent_inputs import remove_silent_inputs
+from capsc.passes.prune.channels import remove_needless_channels
+from capsc.passes.prune.crop import crop
+from capsc.passes.prune.zero_inputs import remove_zero_inputs
 from support import layers
 from support.integer import Graph, assert_exact, stimuli
 
@@ -94,7 +94,7 @@ def with_silent_capsules(**dialect):
 )
 def test_capsules_that_predict_nothing_go_unless_they_share_a_softmax(dialect, shapes):
     op = with_silent_capsules(**dialect)
-    assert shapes_after(remove_silent_inputs, (1, 19, 5), op) == shapes
+    assert shapes_after(remove_zero_inputs, (1, 19, 5), op) == shapes
 
 
 @pytest.mark.parametrize("target", ["host", "cortex-m4"])
@@ -102,5 +102,5 @@ def test_the_remaining_capsules_are_gathered_exactly(target):
     graph = Graph()
     graph.add(with_silent_capsules(passes=2), graph.input((1, 19, 5)))
     model = graph.model()
-    remove_silent_inputs(model)
+    remove_zero_inputs(model)
     assert_exact(model, target)

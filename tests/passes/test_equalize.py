@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from capsc.choices_file import read_choices
+from capsc.compiler.folder.choices_file import read_choices
 from capsc.frontends import load_model
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory
 from capsc.ir.ops import to_proto
 from capsc.ir.plan import layers_of
-from capsc.passes.equalize import equalize
 from capsc.passes.simplify import simplify
+from capsc.passes.tune.equalize import equalize
 from support import floats
 from support.cnns import cnn
 
@@ -99,5 +99,5 @@ def test_random_cnns_keep_their_outputs():
 def test_pixels_are_not_rounded_more_than_they_must_be(scale, offset, noise):
     pixels = np.random.default_rng(0).integers(0, 256 if offset else 240, (8, 1, 3, 6, 6))
     x = ((pixels + offset) / scale).astype(np.float32)
-    on = grid(floats.compiled(load_model(uneven("b = Tanh(a)")), {"x": x}).graph.inputs[0])
+    on = qparams(floats.compiled(load_model(uneven("b = Tanh(a)")), {"x": x}).graph.inputs[0])
     assert np.square((on.dequantize(on.quantize(x)) - x) * scale).mean() < noise

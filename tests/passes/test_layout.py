@@ -6,9 +6,9 @@ import pytest
 from capsc.frontends import load_model
 from capsc.ir.data import InMemory
 from capsc.ir.ports import port_of
-from capsc.passes.calibrate import calibrate
 from capsc.passes.layout import lay_out
 from capsc.passes.quantize import quantize
+from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.simplify import simplify
 from support import floats
 

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from capsc import backends, pipeline
+from capsc import backends
+from capsc.compiler import pipeline
 from capsc.ir.errors import CapscError, CapscWarning
 from capsc.ir.graph import shape_of
-from capsc.ir.ops import QRescale
+from capsc.ir.ops import QRequantize
 from capsc.ir.plan import Buffer, layers_of, size_of
 from capsc.ir.targets import TARGETS
 from capsc.passes.memory import Planner
@@ -42,7 +43,7 @@ def random_network(seed):
         _, height, width, channels = shape_of(x)
         kind = rng.random()
         if kind < 0.2:
-            x = graph.add(QRescale(**layers.rescaling(rng, 500, 1, 8)), x)
+            x = graph.add(QRequantize(**layers.requantization(rng, 500, 1, 8)), x)
         else:
             if kind < 0.35:
                 x, height, width = (
@@ -102,7 +103,7 @@ def test_an_output_overlaps_its_input():
 
 def test_a_rescaling_works_in_place():
     graph = Graph()
-    graph.add(QRescale(multiplier=np.int32([1 << 30])), graph.input((1, 4000)))
+    graph.add(QRequantize(multiplier=np.int32([1 << 30])), graph.input((1, 4000)))
     assert planner(graph.model()).fastest().arena_bytes == 4000
 
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from capsc.frontends.data import open_samples
 from capsc.ir import reference
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.ops import Squash, to_proto
 from capsc.ir.ops.routing import PREDICTION_LIMIT
 from capsc.ir.session import Session
-from capsc.passes.calibrate import calibrate
 from capsc.passes.quantize import quantize
+from capsc.passes.quantize.calibrate import calibrate
 from support import layers
 
 
@@ -23,10 +23,10 @@ def signal_to_noise(op, x, scheme="affine"):
     ranges = calibrate(model, open_samples(x, {"x": x.shape[1:]}))
     integer = quantize(model, ranges, scheme)
     (first,), (last,) = integer.graph.inputs, integer.graph.outputs
-    fed = grid(first).quantize(x)
-    got = grid(last).dequantize(reference.evaluate(integer, {"x": fed})[0])
+    fed = qparams(first).quantize(x)
+    got = qparams(last).dequantize(reference.evaluate(integer, {"x": fed})[0])
     session = Session(to_proto(model))
-    wanted = np.stack([session({"x": each})["y"] for each in grid(first).dequantize(fed)])
+    wanted = np.stack([session({"x": each})["y"] for each in qparams(first).dequantize(fed)])
     return 10 * np.log10(np.square(wanted).sum() / max(np.square(got - wanted).sum(), 1e-20))
 
 

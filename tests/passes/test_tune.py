@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.ir import reference
 from capsc.ir.errors import BudgetError
 from capsc.ir.ops import QConv
@@ -16,9 +16,9 @@ from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.tuning import Choice, LayerTuning
 from capsc.passes.tune import search
 from capsc.passes.tune.clipping import clippable, clipped, histogram
-from capsc.passes.tune.harm import measure_harm
-from capsc.passes.tune.menu import Menu
 from capsc.passes.tune.search import cheapest
+from capsc.passes.tune.search_space import SearchSpace
+from capsc.passes.tune.sensitivity import measure_sensitivity
 from support import trained
 from support.integer import assert_exact, stimuli
 
@@ -46,13 +46,13 @@ def weight_bytes(model):
 
 
 @pytest.fixture(scope="module")
-def menu(tuner):
-    return Menu(tuner.layers, finished(tuner, {}), PACKABLE, {})
+def space(tuner):
+    return SearchSpace(tuner.layers, finished(tuner, {}), PACKABLE, {})
 
 
 @pytest.fixture(scope="module")
-def harm(tuner, menu):
-    return measure_harm(tuner, menu, lambda step: None)
+def sensitivity(tuner, space):
+    return measure_sensitivity(tuner, space, lambda step: None)
 
 
 def correlated(rng, count):
@@ -149,39 +149,39 @@ def test_pruned_inputs_cost_neither_weights_nor_work(tuner, target):
     assert_exact(model, target)
 
 
-def test_the_menu_knows_the_size_of_each_choice(tuner, menu):
+def test_the_menu_knows_the_size_of_each_choice(tuner, space):
     rng = np.random.default_rng(0)
     for _ in range(3):
-        picks = {name: rng.integers(len(each.choices)) for name, each in menu.courses.items()}
-        real = sum(weight_bytes(finished(tuner, menu.choices(picks))).values())
-        assert real <= menu.size(picks) <= 1.1 * real
+        picks = {name: rng.integers(len(each.choices)) for name, each in space.candidates.items()}
+        real = sum(weight_bytes(finished(tuner, space.choices(picks))).values())
+        assert real <= space.size(picks) <= 1.1 * real
         for name in picks:
-            assert menu.growth(picks, name)[0] == menu.size(picks | {name: 0}) - menu.size(picks)
-    assert menu.courses["first"].choices == menu.courses["depthwise"].choices == [Choice()]
+            assert space.growth(picks, name)[0] == space.size(picks | {name: 0}) - space.size(picks)
+    assert space.candidates["first"].choices == space.candidates["depthwise"].choices == [Choice()]
 
 
-def test_estimated_harm_is_near_the_measured(tuner, menu, harm):
+def test_estimated_harm_is_near_the_measured(tuner, space, sensitivity):
     base = tuner.error(tuner.quantize({}))
     for name, choice in [
         ("second", Choice(8, 8)),
         ("hidden", Choice(4)),
         ("hidden", Choice(4, 108)),
     ]:
-        estimate = harm[name][menu.courses[name].choices.index(choice)]
+        estimate = sensitivity[name][space.candidates[name].choices.index(choice)]
         assert 0.4 < estimate / (tuner.error(tuner.quantize({name: choice})) - base) < 2.5
 
 
 @pytest.mark.parametrize("share", [0.9, 0.6, 0.45, 0.3])
-def test_the_greedy_picks_are_near_the_best_of_all(menu, harm, share):
+def test_the_greedy_picks_are_near_the_best_of_all(space, sensitivity, share):
     def total(picks):
-        return sum(harm[name][index] for name, index in picks.items())
+        return sum(sensitivity[name][index] for name, index in picks.items())
 
-    room = share * menu.size(menu.largest)
-    every = itertools.product(*(range(len(each.choices)) for each in menu.courses.values()))
-    plans = (dict(zip(menu.courses, picks, strict=True)) for picks in every)
-    picks = cheapest(menu, harm, room)
-    assert menu.size(picks) <= room
-    assert total(picks) <= 1.25 * min(total(each) for each in plans if menu.size(each) <= room)
+    room = share * space.size(space.largest)
+    every = itertools.product(*(range(len(each.choices)) for each in space.candidates.values()))
+    plans = (dict(zip(space.candidates, picks, strict=True)) for picks in every)
+    picks = cheapest(space, sensitivity, room)
+    assert space.size(picks) <= room
+    assert total(picks) <= 1.25 * min(total(each) for each in plans if space.size(each) <= room)
 
 
 class Costly:

@@ -10,13 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from capsc.ir.errors import CapscWarning
-from capsc.ir.ops import (
-    QAveragePool,
-    QLength,
-    QMaxPool,
-    QSelect,
-    QTable,
-)
+from capsc.ir.ops import QAveragePool, QLength, QMaxPool, QSelect, QTable
 from capsc.ir.plan import layers_of
 from capsc.ir.targets import TARGETS
 from support import general, layers
@@ -79,7 +73,7 @@ def every_kernel():
     y = graph.add(layers.conv(rng, 8, 8, (3, 3), groups=8, pads=same), x)
     x = graph.add(layers.weighted_sum(rng), x, y)
     graph.add(QMaxPool(size=(2, 2)), x)
-    divisors = layers.rescaling(rng, 1000, 9, 8)
+    divisors = layers.requantization(rng, 1000, 9, 8)
     graph.add(QAveragePool(size=(3, 3), pads=same, counted=(0, 0, 5, 5), **divisors), x)
     graph.add(layers.conv(rng, 8, 6, (2, 4), bits=16, largest=7, weight_bits=4), x)
     for bits in (8, 16):
@@ -87,7 +81,7 @@ def every_kernel():
     for bits in (8, 4):
         routing = layers.integer_routing(layers.float_routing(rng, (11, 3, 5, 6)), 11, bits=bits)
         capsules = graph.add(replace(routing, bits=16, table_shift=0), graph.input((1, 11, 6)))
-    graph.add(QLength(size=5, **layers.rescaling(rng, 90000, 1, 8)), capsules)
+    graph.add(QLength(size=5, **layers.requantization(rng, 90000, 1, 8)), capsules)
     return graph.model()
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import onnx
 import onnx_ir as ir
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.frontends import load_model
 from capsc.ir import reference
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory
 from capsc.ir.graph import activations, shape_of
 from capsc.ir.ops import op_of
@@ -57,7 +57,7 @@ def compiled(model, feeds, **settings):
 
 def stored(integer, feeds):
     return {
-        x.name: grid(x).quantize(port_of(x).store(feeds[port_of(x).name]))
+        x.name: qparams(x).quantize(port_of(x).store(feeds[port_of(x).name]))
         for x in integer.graph.inputs
     }
 
@@ -68,7 +68,7 @@ def run_integer(integer, feeds):
         integer.graph.outputs, reference.evaluate(integer, stored(integer, feeds)), strict=True
     )
     return [
-        grid(y).dequantize(q).transpose(0, *np.argsort(port_of(y).perm) + 1) for y, q in outputs
+        qparams(y).dequantize(q).transpose(0, *np.argsort(port_of(y).perm) + 1) for y, q in outputs
     ]
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from capsc.ir.arithmetic import fit_rescale
+from capsc.ir.arithmetic import quantize_multipliers
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import (
     QAdd,
@@ -16,14 +16,14 @@ from capsc.ir.ops import (
     QCurve,
     QMaxPool,
     QReduce,
+    QRequantize,
     QResample,
-    QRescale,
     QSoftmax,
     QTable,
 )
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.resample import ONE
-from support.layers import rescaling
+from support.layers import requantization
 
 
 def pick(rng, *options):
@@ -44,7 +44,7 @@ def some_input(rng, graph, shape, bits=None):
 
 
 def finish(rng, spread):
-    return rescaling(rng, spread, 1, pick(rng, 8, 16))
+    return requantization(rng, spread, 1, pick(rng, 8, 16))
 
 
 def _operands(rng, graph, count, constant=False):
@@ -88,9 +88,9 @@ def add(rng, graph):
     graph.add(op, graph.input(shape), graph.input(shape))
 
 
-def rescale(rng, graph):
+def requantize(rng, graph):
     x, zero_point, reach = some_input(rng, graph, some_shape(rng))
-    graph.add(QRescale(input_zero_point=zero_point, **finish(rng, reach)), x)
+    graph.add(QRequantize(input_zero_point=zero_point, **finish(rng, reach)), x)
 
 
 def table(rng, graph):
@@ -179,7 +179,7 @@ def pool(rng, graph):
     extent = [op.span(axis) + 2 + int(rng.integers(6)) for axis in (0, 1)]
     if pick(rng, True, False):
         taps, counted = math.prod(size), pick(rng, (), (0, 0, *extent))
-        multiplier, shift = fit_rescale(
+        multiplier, shift = quantize_multipliers(
             0.9 / (np.arange(1, taps + 1) if counted else np.array([taps]))
         )
         fields = finish(rng, 1) | {"multiplier": multiplier, "shift": shift}
@@ -188,4 +188,17 @@ def pool(rng, graph):
     graph.add(op, graph.input((1, *extent, pick(rng, 1, 3, 4, 4, 6, 8, 17, 36))))
 
 
-LAYERS = (add, argmax, binary, concat, copy, curve, pool, reduce, resample, rescale, softmax, table)
+LAYERS = (
+    add,
+    argmax,
+    binary,
+    concat,
+    copy,
+    curve,
+    pool,
+    reduce,
+    resample,
+    requantize,
+    softmax,
+    table,
+)

@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from capsc import manifest, pipeline, runners
+from capsc import runners
+from capsc.compiler import pipeline
+from capsc.compiler.folder import manifest
 from capsc.ir import reference
 from capsc.ir.builder import Builder
 from capsc.ir.graph import dtype_of, shape_of
-from capsc.ir.ops import QRescale
+from capsc.ir.ops import QRequantize
 from capsc.ir.ports import Port, set_port
-from capsc.ir.quantization import Grid
+from capsc.ir.quantization import QuantParams
 from capsc.ir.targets import TARGETS
 from support import simulator_of, tool
 from support.memory import check_plan
@@ -29,16 +31,16 @@ class Graph:
 
     def input(self, shape, bits=8, gain=256):
         """An int8 input; for 16 bits, that input times `gain`."""
-        x = self.builder.input("x", tuple(shape), Grid(1.0))
+        x = self.builder.input("x", tuple(shape), QuantParams(1.0))
         if bits == 8:
             return x
-        widen = QRescale(
+        widen = QRequantize(
             multiplier=np.array([gain << 22], np.int32), shift=10, low=-32768, high=32767, bits=16
         )
         return self.add(widen, x)
 
     def add(self, op, *inputs):
-        return self.builder.add(op, inputs, Grid(1.0, 0, op.bits), type(op).__name__)
+        return self.builder.add(op, inputs, QuantParams(1.0, 0, op.bits), type(op).__name__)
 
     def model(self):
         """Every tensor that nothing reads becomes an output."""

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 
-from capsc.ir.arithmetic import fit_rescale
+from capsc.ir.arithmetic import quantize_multipliers
 from capsc.ir.graph import new_model, new_value
 from capsc.ir.ops import (
     AttentionRouting,
@@ -43,10 +43,12 @@ def graphs(layer, count):
     return st.lists(layer, min_size=count, max_size=count).map(assemble)
 
 
-def rescaling(rng, spread, channels, bits):
-    """The fields of a RescalingOp that keep most results of sums of this size off the rails."""
+def requantization(rng, spread, channels, bits):
+    """The fields of a RequantizingOp that keep most results of sums of this size off the rails."""
     top = (1 << bits - 1) - 1
-    multiplier, shift = fit_rescale(top / max(spread, top / 8) * rng.uniform(0.1, 1, channels))
+    multiplier, shift = quantize_multipliers(
+        top / max(spread, top / 8) * rng.uniform(0.1, 1, channels)
+    )
     zero_point = int(rng.choice([0, -128, rng.integers(-128, 128)])) if bits == 8 else 0
     clamps = [(-top - 1, top), (zero_point, top), sorted(rng.integers(-top, top, 2).tolist())]
     low, high = clamps[rng.choice(3, p=[0.5, 0.3, 0.2])]
@@ -63,7 +65,7 @@ def conv(rng, inputs, outputs, window, bits=8, largest=127, **geometry):
         weights=weights,
         bias=rng.integers(-spread // 2, spread // 2, outputs).astype(np.int32),
         input_zero_point=int(rng.integers(-128, 128)),
-        **rescaling(rng, spread, outputs, bits),
+        **requantization(rng, spread, outputs, bits),
         **geometry,
     )
 
@@ -180,7 +182,7 @@ def pools(draw):
         pads = tuple(draw(st.integers(-1, min(size - 1, 2))) for size in window * 2)
         op = QMaxPool(size=window, strides=strides, pads=pads)
     else:
-        fields = rescaling(rng, 128 * np.prod(window), 1, draw(st.sampled_from([8, 16])))
+        fields = requantization(rng, 128 * np.prod(window), 1, draw(st.sampled_from([8, 16])))
         zero_point = draw(st.integers(-128, 127))
         op = QAveragePool(size=window, strides=strides, input_zero_point=zero_point, **fields)
     size = [
@@ -192,7 +194,7 @@ def pools(draw):
 
 def weighted_sum(rng, bits=8):
     weights = tuple(rng.integers(-32767, 32768, 2).tolist())
-    fields = rescaling(rng, 1 << 22, 1, bits)
+    fields = requantization(rng, 1 << 22, 1, bits)
     return QAdd(weights=weights, bias=int(rng.integers(-(1 << 21), 1 << 21)), **fields)
 
 

@@ -31,9 +31,9 @@ def check_plan(graph, plan):
     for value in graph.inputs:
         addresses, tags = locate(value)
         arena[addresses] = tags
-    for stream in plan.streams:
-        done = dict.fromkeys(stream.layers, 0)
-        for layer in (stream.layers[turn] for turn in stream.turns):
+    for group in plan.groups:
+        done = dict.fromkeys(group.layers, 0)
+        for layer in (group.layers[turn] for turn in group.schedule):
             step, scratch = done[layer], plan.scratch[layer]
             done[layer] += 1
             reads = layer.rows_read(step) or [None] * len(layer.inputs)
@@ -60,6 +60,6 @@ def check_plan(graph, plan):
                     expect(value, rows, f"during step {step} of {layer.name}")
             assert (arena[used] == -1).all(), f"{layer.name} writes into its scratch"
             assert (arena[kept] == -2).all(), f"{layer.name} writes into its state"
-        assert all(done[layer] == layer.steps for layer in stream.layers)
+        assert all(done[layer] == layer.steps for layer in group.layers)
     for value in graph.outputs:
         expect(value, None, "before the end")

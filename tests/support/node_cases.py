@@ -11,7 +11,7 @@ from onnx.backend.test.case.node import collect_testcases
 from onnx.reference import ReferenceEvaluator
 
 from capsc.frontends import load_model
-from capsc.ir.builder import grid
+from capsc.ir.builder import qparams
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import shape_of
 from capsc.ir.ports import port_of
@@ -65,7 +65,9 @@ def _outcome(case):
     if not _close(results, expected):
         # A step, a pole or a near tie magnifies the rounding of the inputs themselves.
         for x in integer.graph.inputs:
-            given[port_of(x).name] = grid(x).dequantize(grid(x).quantize(given[port_of(x).name]))
+            given[port_of(x).name] = qparams(x).dequantize(
+                qparams(x).quantize(given[port_of(x).name])
+            )
         moved = zip(ReferenceEvaluator(proto).run(None, given), expected, strict=True)
         expected = [np.clip(new, old.min(initial=0), old.max(initial=0)) for new, old in moved]
     return Outcome(

@@ -3,7 +3,7 @@
 import numpy as np
 import onnx
 
-from capsc import pipeline
+from capsc.compiler import pipeline
 from capsc.frontends import ImportOptions, load_model
 from capsc.ir.data import InMemory
 from capsc.ir.quantization import stored_ranges

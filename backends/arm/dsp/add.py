@@ -1,0 +1,53 @@
+"""The sum of two tensors, a word of each at a time: one SMLAD weighs and adds a pair of values."""
+
+from capsc.backends.api import Kernel
+from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.thumb import Function
+from capsc.backends.common import pools
+from capsc.ir.ops import QAdd
+from capsc.ir.plan import Layer, row_bytes
+
+_WORDS = (("r3", "r4"), ("r5", "r6"))
+_WEIGHTS, _BIAS, _MULTIPLIER, _OFFSET, _COUNT = "r9", "r10", "r11", "r12", "lr"
+
+
+def add(layer: Layer, op: QAdd) -> Kernel | None:
+    values = row_bytes(layer.inputs[0])
+    if values % 4 and layer.steps > 1:  # later rows would not start on a word
+        return None
+    return pools.pair_kernel(layer, 7, lambda: _body(op, values))
+
+
+def _body(op: QAdd, values: int) -> str:
+    """r0 the output, r1 and r2 the inputs."""
+    f, size = Function(), op.bits // 8
+    f.set(_WEIGHTS, op.weights[1] << 16 | op.weights[0] & 0xFFFF)
+    f.set(_BIAS, op.bias)
+    f.set(_MULTIPLIER, op.multiplier.item())
+    f.set(_OFFSET, tiles.offset_of(op))
+
+    def finish(pair: str, index: int) -> None:
+        f(f"smlad {pair}, {pair}, {_WEIGHTS}, {_BIAS}")
+        if op.shift:
+            f(f"lsl {pair}, {pair}, #{op.shift}")
+        tiles.round_sum(f, op, pair, _MULTIPLIER, _OFFSET)
+        f(f"{'strb' if size == 1 else 'strh'} {pair}, [r0, #{index * size}]")
+
+    if values >= 8:
+        f.set(_COUNT, values // 8)
+        again = f.place()
+        f.load(
+            (x, (f"r{1 + n}", 4 * w)) for w, pair in enumerate(_WORDS) for n, x in enumerate(pair)
+        )
+        for word, (a, b) in enumerate(_WORDS):
+            for half, pack in enumerate((f"pkhbt r7, {a}, {b}, lsl", f"pkhtb r7, {b}, {a}, asr")):
+                f(f"{pack} #16", "sxtb16 r8, r7", "sxtb16 r7, r7, ror #8")
+                finish("r8", 4 * word + 2 * half)
+                finish("r7", 4 * word + 2 * half + 1)
+        f("add r1, r1, #8", "add r2, r2, #8", f"add r0, r0, #{8 * size}")
+        f(f"subs {_COUNT}, {_COUNT}, #1", f"bne {again}b")
+    for index in range(values % 8):
+        f.load([("r3", ("r1", index)), ("r4", ("r2", index))], "ldrsb")
+        f("pkhbt r3, r3, r4, lsl #16")
+        finish("r3", index)
+    return f.text()

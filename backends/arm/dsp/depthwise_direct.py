@@ -1,0 +1,205 @@
+"""Depthwise convolution straight from the input's rows, for small windows.
+
+A tile is one channel of up to eight neighbouring pixels. Each byte under it is loaded once, and
+packed with its neighbour so that one SMLAD takes two taps. A channel's words are its bias, the
+pairs of taps of each window row, and its multiplier.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.dsp.registers import Block
+from capsc.backends.arm.dsp.tiles import W, X
+from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES, REGISTERS, Function
+from capsc.backends.emit.c_source import Field, words
+from capsc.ir.graph import Array, shape_of
+from capsc.ir.ops import QConv
+from capsc.ir.plan import Layer, Variant, row_bytes
+
+_MOST_ROWS = 5
+"""As in capsc_window.h."""
+_MOST_PIXELS = 8
+_MOST_KINDS_OF_TILE = 3
+
+
+def depthwise_direct(layer: Layer, op: QConv) -> Kernel | None:
+    if not op.is_depthwise or op.window[0] > _MOST_ROWS or op.dilations[1] > 1:
+        return None
+    if not -256 <= tiles.offset_of(op) < 1 << 16:
+        return None
+    ways = [_Row(layer, op, pixels) for pixels in range(2, _MOST_PIXELS + 1)]
+    row = min((way for way in ways if way.cycles), key=lambda way: way.cycles, default=None)
+    if row is None:
+        return None
+
+    def emit(ctx: EmitContext) -> str:
+        fields: dict[str, Field] = {
+            "input": ctx.buffer(layer.inputs[0]),
+            "output": ctx.buffer(layer.output),
+            "multiply": ctx.routine("multiply", "capsc_window_fn", row.text()),
+            "weights": ctx.array("weights", row.pack()),
+            "height": layer.input_shapes[0][1],
+            "window_height": op.window[0],
+            "stride": op.strides[0],
+            "dilation": op.dilations[0],
+            "top": op.pads[0],
+            "scratch": ctx.scratch.offset,
+            "padding": f"0x{(op.input_zero_point & 255) * 0x01010101:08x}u",
+        }
+        return ctx.call("window", fields)
+
+    padding = -(-row_bytes(layer.inputs[0]) // 4) * 4 if max(op.pads[0::2]) > 0 else 0
+    return Kernel([Variant(padding, layer.steps * row.cycles + 2 * padding)], emit)
+
+
+@dataclass(frozen=True)
+class _Tile:
+    pixels: int
+    inside: range
+    """Of the columns under it, from 0, those that lie on the image."""
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A row of the output, in tiles of `pixels`."""
+
+    layer: Layer
+    op: QConv
+    pixels: int
+
+    @property
+    def channels(self) -> int:
+        return len(self.op.weights)
+
+    @cached_property
+    def runs(self) -> list[tuple[_Tile, int]]:
+        """Each kind of tile, and how many of it follow one another."""
+        op, width, row = self.op, shape_of(self.layer.output)[2], []
+        for x in range(0, width, self.pixels):
+            pixels, left = min(self.pixels, width - x), x * op.strides[1] - op.pads[1]
+            span = (pixels - 1) * op.strides[1] + op.window[1]
+            inside = range(max(-left, 0), min(self.layer.input_shapes[0][2] - left, span))
+            row.append(_Tile(pixels, inside))
+        return [(tile, len(list(run))) for tile, run in itertools.groupby(row)]
+
+    @cached_property
+    def tap_pairs(self) -> list[tuple[int, int]]:
+        """The taps in each word of a window row. A tap with no partner stands twice."""
+        width, step = self.op.window[1], 1 if self.op.strides[1] % 2 else 2
+        pairs = [(tap, tap + 1) for tap in range(0, width - 1, step)]
+        return pairs if pairs and pairs[-1][1] == width - 1 else [*pairs, (width - 1, width - 1)]
+
+    @property
+    def channel_bytes(self) -> int:
+        return 8 + 4 * self.op.window[0] * len(self.tap_pairs)
+
+    @cached_property
+    def cycles(self) -> int:
+        """0 if the tiles would outgrow the registers, an offset or a flash cache."""
+        total = 130 + 30 * self.op.window[0]
+        if len(self.runs) > _MOST_KINDS_OF_TILE:
+            return 0
+        for tile, count in self.runs:
+            f = Function()
+            farthest = max(tile.inside.stop - 1, tile.pixels * self.op.bits // 8) * self.channels
+            if farthest > LARGEST_OFFSET or not self._tile(f, tile) or f.size >= LOOP_BYTES - 8:
+                return 0
+            total += count * (self.channels * (f.cycles + 3) + 14)
+        return total
+
+    def pack(self) -> Array:
+        op = self.op
+        taps = op.weights[..., 0][:, :, np.array(self.tap_pairs)].astype(np.int16)
+        parts = (words(part).reshape(self.channels, -1) for part in (op.bias, taps, op.multiplier))
+        return np.concatenate(list(parts), 1).ravel()
+
+    def text(self) -> str:
+        """A `capsc_window_fn`. X goes down the rows and back by steps that the stack holds."""
+        f, op, rows = Function(), self.op, REGISTERS[4:][: self.op.window[0]]
+        f(f"str r2, {f.slot('output')}")
+        f.load((register, ("r1", 4 * row)) for row, register in enumerate(rows))
+        f.add(X, rows[0], -op.pads[1] * self.channels)
+        f.add("r3", rows[0], 1)
+        for row, (this, following) in enumerate(itertools.pairwise([*rows, "r3"])):
+            f(f"sub r2, {following}, {this}", f"str r2, {f.slot(f'step {row}')}")
+        f.add("r2", W, self.channels * self.channel_bytes)
+        f(f"str r2, {f.slot('weights end')}")
+        for tile, count in self.runs:
+            if count > 1:
+                f.set("r2", count)
+                f(f"str r2, {f.slot('tiles')}")
+            again = f.place()
+            self._tile(f, tile)
+            f(f"bne {again}b")
+            if count > 1 or tile is not self.runs[-1][0]:
+                f(f"ldr r2, {f.slot('output')}")
+                f.add("r2", "r2", (tile.pixels - 1) * self.channels * op.bits // 8)
+                f(f"str r2, {f.slot('output')}")
+                f.add(W, W, -self.channels * self.channel_bytes)
+                f.add(X, X, (tile.pixels * op.strides[1] - 1) * self.channels)
+            if count > 1:
+                f.count_down("tiles", "r2", again)
+        return f.text()
+
+    def _tile(self, f: Function, tile: _Tile) -> bool:
+        """Moves on to the next channel, and sets the flags by whether there is one."""
+        op, block, size = self.op, Block(), self.op.bits // 8
+        sums, spare = REGISTERS[-tile.pixels :], REGISTERS[2 : -tile.pixels]
+        f(f"ldr {sums[-1]}, [{W}, #0]")
+        for row in range(op.window[0]):
+            self._window_row(block, tile, row, sums)
+            step = block.value("ldr {}, " + f.slot(f"step {row}"))
+            block(f"add {X}, {X}, {step}")
+        multiplier = block.value(f"ldr {{}}, [{W}, #{self.channel_bytes - 4}]")
+        offset = block.value(_constant(tiles.offset_of(op)))
+        for register in sums:
+            block(*[f"lsl {register}, {register}, #{op.shift}"] * (op.shift > 0))
+            block(*f.aside(partial(tiles.round_sum, f, op, register, multiplier, offset)))
+        output = block.value(f"ldr {{}}, {f.slot('output')}")
+        for pixel, register in enumerate(sums):
+            block(f"str{'bh'[size - 1]} {register}, [{output}, #{pixel * self.channels * size}]")
+        block(f"add {output}, {output}, #{size}", f"str {output}, {f.slot('output')}")
+        block(f"add {W}, {W}, #{self.channel_bytes}")
+        block(f"cmp {W}, {block.value('ldr {}, ' + f.slot('weights end'))}")
+        return block.write(f, spare)
+
+    def _window_row(self, block: Block, tile: _Tile, row: int, sums: tuple[str, ...]) -> None:
+        op, first_word = self.op, 1 + row * len(self.tap_pairs)
+        weights = {
+            pair: block.value(f"ldr {{}}, [{W}, #{4 * word}]")
+            for word, pair in enumerate(self.tap_pairs, first_word)
+        }
+        starts = [pixel * op.strides[1] for pixel in range(tile.pixels)]
+        columns = sorted({start + tap for start in starts for tap in range(op.window[1])})
+        groups = [list(group) for _, group in itertools.groupby(columns, lambda c: c // 2)]
+        values = {
+            column: block.value(f"ldrsb {{}}, [{X}, #{column * self.channels}]", floats=False)
+            if column in tile.inside
+            else block.value(_constant(op.input_zero_point))
+            for column in columns
+        }
+        for group in groups:
+            x = values[group[0]]
+            if len(group) == 2:
+                block(f"pkhbt {x}, {x}, {values[group[1]]}, lsl #16")
+            for register, start in zip(sums, starts, strict=True):
+                halves = {c - start: half for half, c in zip("bt", group, strict=False)}
+                taps = [tap for tap in halves if 0 <= tap < op.window[1]]
+                # The last pixel starts last, so its register holds the bias for all.
+                so_far = sums[-1] if row == 0 and 0 in taps else register
+                if len(taps) == 2:
+                    block(f"smlad {register}, {weights[taps[0], taps[1]]}, {x}, {so_far}")
+                elif taps:
+                    pair = next(pair for pair in weights if taps[0] in pair)
+                    mnemonic = f"smla{'bt'[pair.index(taps[0])]}{halves[taps[0]]}"
+                    block(f"{mnemonic} {register}, {weights[pair]}, {x}, {so_far}")
+
+
+def _constant(value: int) -> str:
+    """For a zero point, or its distance from a clamp."""
+    return f"movw {{}}, #{value}" if value >= 0 else f"mvn {{}}, #{~value}"

@@ -1,0 +1,146 @@
+"""Pooling, four channels at a time: SSUB8 and SEL for a maximum, SXTAB16 for a sum."""
+
+from dataclasses import dataclass
+
+from capsc.backends.api import Kernel
+from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.thumb import Function
+from capsc.backends.common import pools
+from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
+from capsc.ir.plan import Layer, row_bytes
+
+_MOST_TAPS = 48
+"""In one unrolled run."""
+_OUTPUT, _COLUMN, _ROW, _ROWS_LEFT, _WORDS_LEFT = "r0", "r1", "r2", "r3", "lr"
+_SPARE = ("r4", "r5")
+_EVEN, _ODD = "r6", "r7"
+"""A maximum, or one row's sums of channels 0 and 2; and those of channels 1 and 3."""
+_SUMS = ("r8", "r9", "r10", "r11")
+
+
+def pool(layer: Layer, op: PoolOp) -> Kernel | None:
+    kernel = _Pool(layer, op)
+    if kernel.channels % 4 or not pools.has_plain_edges(layer, op):
+        return None
+    if isinstance(op, RunningPoolOp):
+        return pools.running_kernel(layer, op, 1.2, kernel.fold)
+    per_row, finish = (3.5, 10) if isinstance(op, QAveragePool) else (2, 3)
+    cycles = op.window[0] * (0.9 * op.window[1] + per_row) + finish
+    return pools.window_kernel(layer, op, cycles, kernel.windows)
+
+
+@dataclass(frozen=True)
+class _Pool:
+    layer: Layer
+    op: PoolOp
+
+    @property
+    def channels(self) -> int:
+        return self.layer.input_shapes[0][3]
+
+    def windows(self, ring: int) -> str:
+        """r0 the output, r1 the first row, r2 the count of rows, r3 the end of the ring."""
+        f, column = Function(), 0
+        f(f"str r2, {f.slot('rows')}", "mov r12, r3")
+        for run in pools.column_runs(self.layer, self.op):
+            step = self.op.strides[1] if len(run[0]) == self.op.window[1] else 0
+            f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.channels)
+            if isinstance(self.op, QAveragePool):
+                self._prepare_average(f, self.op, len(run[0]))
+            f.set("r2", len(run))
+            f(f"str r2, {f.slot('pixels')}")
+            pixel = f.place()
+            f.set(_WORDS_LEFT, self.channels // 4)
+            word = f.place()
+            self._window(f, len(run[0]), ring)
+            _next_word(f, word)
+            f.add(_COLUMN, _COLUMN, (step - 1) * self.channels)
+            f.count_down("pixels", "r2", pixel)
+            column = run[0].start + step * len(run)
+        return f.text()
+
+    def fold(self) -> str:
+        """r0 the maxima or the sums, r1 the row."""
+        f, is_average = Function(), isinstance(self.op, QAveragePool)
+        held = ", ".join(_SUMS if is_average else [_EVEN])
+        f.set(_WORDS_LEFT, self.channels // 4)
+        word = f.place()
+        f(f"ldm {_OUTPUT}, {{{held}}}")
+        self._row(f, _COLUMN, self.op.size[1])
+        f(f"stm {_OUTPUT}!, {{{held}}}")
+        _next_word(f, word)
+        return f.text()
+
+    def _prepare_average(self, f: Function, op: QAveragePool, taps: int) -> None:
+        """What depends on how many of the window's rows and columns lie on the image."""
+        f(f"ldr r2, {f.slot('rows')}")
+        f.set("r4", -op.input_zero_point * taps)
+        f("mul r4, r4, r2", f"str r4, {f.slot('first sum')}")
+        if not op.counted:
+            f.set("r4", op.multiplier.item())
+        else:
+            read = (op.rows_read(y, *self.layer.input_shapes) for y in range(self.layer.steps))
+            for rows in sorted({len(each[0]) for each in read if each}):
+                f.set("r5", int(op.multiplier[rows * taps - 1]))
+                f.add("r6", "r2", -rows)
+                f("cmp r6, #0", "it eq", "moveq r4, r5")
+        f(f"str r4, {f.slot('multiplier')}")
+
+    def _window(self, f: Function, taps: int, ring: int) -> None:
+        average = self.op if isinstance(self.op, QAveragePool) else None
+        f(f"ldr {_ROWS_LEFT}, {f.slot('rows')}", f"mov {_ROW}, {_COLUMN}")
+        if average:
+            f(f"ldr {_SUMS[0]}, {f.slot('first sum')}")
+            f(*(f"mov {register}, {_SUMS[0]}" for register in _SUMS[1:]))
+        else:
+            f(f"mov {_EVEN}, #0x80808080")
+        row = f.place()
+        self._row(f, _ROW, taps)
+        f.add_in_ring(_ROW, row_bytes(self.layer.inputs[0]), ring, "r12")
+        f(f"subs {_ROWS_LEFT}, {_ROWS_LEFT}, #1", f"bne {row}b")
+        if average:
+            _store_averages(f, average)
+        else:
+            f(f"str {_EVEN}, [{_OUTPUT}], #4")
+
+    def _row(self, f: Function, pointer: str, taps: int) -> None:
+        """Take in one word of each of `taps` pixels. The pointer ends where it began."""
+        rounds = taps // _MOST_TAPS if taps > _MOST_TAPS else 0
+        if rounds:
+            f.set(_SPARE[0], rounds)
+            f(f"str {_SPARE[0]}, {f.slot('runs')}")
+            again = f.place()
+            self._run(f, pointer, _MOST_TAPS)
+            f.add(pointer, pointer, _MOST_TAPS * self.channels)
+            f.count_down("runs", _SPARE[0], again)
+        if rest := taps - rounds * _MOST_TAPS:
+            self._run(f, pointer, rest)
+        f.add(pointer, pointer, -rounds * _MOST_TAPS * self.channels)
+
+    def _run(self, f: Function, pointer: str, taps: int) -> None:
+        is_average = isinstance(self.op, QAveragePool)
+        values = f.stream([(pointer, tap * self.channels) for tap in range(taps)], _SPARE)
+        for tap, x in enumerate(values):
+            if not is_average:
+                f(f"ssub8 {_ODD}, {x}, {_EVEN}", f"sel {_EVEN}, {x}, {_EVEN}")
+            elif tap == 0:
+                f(f"sxtb16 {_EVEN}, {x}", f"sxtb16 {_ODD}, {x}, ror #8")
+            else:
+                f(f"sxtab16 {_EVEN}, {_EVEN}, {x}", f"sxtab16 {_ODD}, {_ODD}, {x}, ror #8")
+        if is_average:
+            for low, high, pair in ((*_SUMS[0::2], _EVEN), (*_SUMS[1::2], _ODD)):
+                f(f"sxtah {low}, {low}, {pair}", f"add {high}, {high}, {pair}, asr #16")
+
+
+def _next_word(f: Function, label: int) -> None:
+    f(f"add {_COLUMN}, {_COLUMN}, #4", f"subs {_WORDS_LEFT}, {_WORDS_LEFT}, #1", f"bne {label}b")
+
+
+def _store_averages(f: Function, op: QAveragePool) -> None:
+    f(f"ldr r4, {f.slot('multiplier')}")
+    f.set("r5", tiles.offset_of(op))
+    for register in _SUMS:
+        if op.shift:
+            f(f"lsl {register}, {register}, #{op.shift}")
+        tiles.round_sum(f, op, register, "r4", "r5")
+        f(f"{'strb' if op.bits == 8 else 'strh'} {register}, [{_OUTPUT}], #{op.bits // 8}")

@@ -1,0 +1,153 @@
+"""Routing: its softmax and its sums, and the choice of each step for a layer's sizes."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.arm.dsp import predict
+from capsc.backends.arm.thumb import LARGEST_OFFSET, REGISTERS, Function
+from capsc.backends.common.routing import (
+    padded,
+    portable_step,
+    portable_weights,
+    record_bytes,
+    routing_kernel,
+)
+from capsc.backends.emit.c_source import Field
+from capsc.ir.graph import Array
+from capsc.ir.ops import QRouting
+from capsc.ir.ops.routing import COUPLING_ONE
+from capsc.ir.plan import Layer
+
+_LOGITS = REGISTERS[4:]
+_MOST_UNROLLED_OUTPUTS = 2 * len(_LOGITS)
+_LARGEST_SIZE = 64
+
+
+def routing(layer: Layer, op: QRouting) -> Kernel | None:
+    _, _, size, input_size = op.sizes
+    if size > _LARGEST_SIZE:
+        return None
+    predicts = predict.suits(op)
+
+    def steps(ctx: EmitContext) -> tuple[dict[str, Field], Array]:
+        def step(name: str, body: str | None, function_type: str = "") -> tuple[str, str]:
+            if body is None:
+                return name, portable_step(ctx, op, name)
+            return name, ctx.routine(name, f"capsc_routing_{function_type or name}_fn", body)
+
+        chosen = [step("accumulate", _accumulate(op))]
+        if op.prior is None:
+            body = predict.Predict(op, evenly=True).text() if predicts else None
+            chosen.append(step("predict_evenly", body, "predict"))
+        if op.prior is not None or op.passes > 1:
+            chosen.append(
+                step("predict", predict.Predict(op, evenly=False).text() if predicts else None)
+            )
+            if op.softmax_over == "outputs":
+                chosen.append(step("couple", _couple(op)))
+        return dict(chosen), predict.pack(op) if predicts else portable_weights(op)
+
+    return routing_kernel(op, padded(size) * (1.15 * padded(input_size) + 4.3) + 12, steps)
+
+
+def _couple(op: QRouting) -> str:
+    """A `capsc_routing_couple_fn`. Up to ten logits stay in registers from start to end."""
+    f, outputs, record = Function(), op.sizes[1], record_bytes(op)
+    peak = total = "r3"
+    f(f"str r1, {f.slot('count')}")
+    f.add("r0", "r0", record - 4)
+    capsule = f.place()
+
+    def each_run(body: Callable[[Sequence[str]], None], loads: bool, stores: bool) -> None:
+        """Apply `body` to all the logits of a capsule, a run of registers at a time."""
+        looped = outputs > _MOST_UNROLLED_OUTPUTS
+        width = len(_LOGITS) - looped
+        rounds, spills = outputs // width * looped, outputs > width
+
+        def run(first: int, end: int) -> None:
+            held = [(_LOGITS[j - first], ("r0", j * record)) for j in range(first, end)]
+            f.load(held if loads or spills else [])
+            body([register for register, _ in held])
+            if stores:
+                f(*(f"str {register}, [r0, #{offset}]" for register, (_, offset) in held))
+
+        if looped:
+            f.set("lr", rounds)
+            again = f.place()
+            run(0, width)
+            f.add("r0", "r0", width * record)
+            f("subs lr, lr, #1", f"bne {again}b")
+        for first in range(0, outputs - rounds * width, width):
+            run(first, min(first + width, outputs - rounds * width))
+        f.add("r0", "r0", -rounds * width * record)
+
+    def find_peak(logits: Sequence[str]) -> None:
+        for logit in logits:
+            f(f"cmp {logit}, {peak}", "it gt", f"movgt {peak}, {logit}")
+
+    def exponentiate(logits: Sequence[str]) -> None:
+        shift = f", asr #{op.logit_shift}" if op.logit_shift else ""
+        for logit in logits:
+            f(f"sub {logit}, r1, {logit}", f"usat {logit}, #9, {logit}{shift}")
+        f(*(f"ldrh {logit}, [r2, {logit}, lsl #1]" for logit in logits))
+        f(*(f"add {total}, {total}, {logit}" for logit in logits))
+
+    def normalise(exponentials: Sequence[str]) -> None:
+        f(*(f"mla {e}, {e}, r3, r1" for e in exponentials))
+
+    f.set(peak, 1 << 31)
+    each_run(find_peak, loads=True, stores=False)
+    f.add("r1", peak, 1 << op.logit_shift >> 1)
+    f.set(total, 0)
+    each_run(exponentiate, loads=False, stores=outputs > len(_LOGITS))
+    f(f"lsr r1, {total}, #1", f"add r1, r1, #{COUPLING_ONE << 16}", f"udiv r3, r1, {total}")
+    f.set("r1", 1 << 15)
+    each_run(normalise, loads=False, stores=True)
+    f.add("r0", "r0", outputs * record)
+    f.count_down("count", "r1", capsule)
+    return f.text()
+
+
+def _accumulate(op: QRouting) -> str:
+    """A `capsc_routing_accumulate_fn`. Up to eight sums stay in registers through the block."""
+    f, (_, outputs, size, _), record = Function(), op.sizes, record_bytes(op)
+    f("add r1, r1, #3", "lsr r1, r1, #2", f"str r1, {f.slot('rounds')}")
+    f(f"str r0, {f.slot('records')}", f"str r2, {f.slot('sums')}")
+    f.set("r3", outputs)
+    f(f"str r3, {f.slot('outputs')}")
+    output = f.place()
+    width = padded(math.ceil(size / math.ceil(size / 8)))
+    for first in range(0, size, width):
+        _accumulate_values(f, op, range(first, min(first + width, size)))
+    f(f"ldr r0, {f.slot('records')}")
+    f.add("r0", "r0", record)
+    f.add("r1", "r1", 8 * padded(size))
+    f(f"str r0, {f.slot('records')}", f"str r1, {f.slot('sums')}")
+    f.count_down("outputs", "r2", output)
+    return f.text()
+
+
+def _accumulate_values(f: Function, op: QRouting, values: range) -> None:
+    """Leaves the address of this output's sums in r1."""
+    record, span = record_bytes(op), op.sizes[1] * record_bytes(op)
+    sums = dict(zip(values, REGISTERS[-len(values) :], strict=True))
+    coupling, spare = "r2", REGISTERS[3 : -len(values)]
+    f(f"ldr r0, {f.slot('records')}", f"ldr r1, {f.slot('rounds')}")
+    f(*(f"mov {register}, #0" for register in sums.values()))
+    again, base = f.place(), 0
+    for _ in range(4):
+        if base + record > LARGEST_OFFSET:
+            f.add("r0", "r0", base)
+            base = 0
+        f.load([(coupling, ("r0", base + record - 4))])
+        predictions = f.stream([("r0", base + 2 * d) for d in values[::2]], spare)
+        for d, p in zip(values[::2], predictions, strict=True):
+            for lane in (lane for lane in (0, 1) if d + lane in sums):
+                f(f"smlat{'bt'[lane]} {sums[d + lane]}, {coupling}, {p}, {sums[d + lane]}")
+        base += span
+    f.add("r0", "r0", base)
+    f("subs r1, r1, #1", f"bne {again}b", f"ldr r1, {f.slot('sums')}")
+    for d, register in sums.items():
+        f(f"ldrd r2, r3, [r1, #{8 * d}]", f"adds r2, r2, {register}")
+        f(f"adc r3, r3, {register}, asr #31", f"strd r2, r3, [r1, #{8 * d}]")

@@ -1,0 +1,75 @@
+"""Staging for the DSP kernels: int8 pixels, widened once to the int16 pairs that SMLAD takes."""
+
+import numpy as np
+
+from capsc.backends.arm.thumb import LARGEST_OFFSET, Function
+from capsc.backends.common.im2col import Im2col
+from capsc.ir.graph import Array
+
+_BATCH = 4
+_MOST_UNROLLED = 8
+
+
+def channel_order(channels: int) -> Array:
+    """The order in which a pixel is staged. SXTB16 takes bytes 0 and 2, then bytes 1 and 3."""
+    order = np.arange(channels)
+    return order if channels % 4 else order.reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
+
+
+def stage_cycles(channels: int) -> float:
+    return 1.5 + 2.5 * channels if channels < 4 else 6 + channels * (2.3 if channels % 4 else 1.4)
+
+
+def stage(im2col: Im2col) -> str:
+    """A `capsc_conv_stage_fn`: r0 the strip, r1 the pixels, r2 their count, r3 their step."""
+    f = Function()
+    width = 1 if im2col.inputs % 4 else 4
+    units = im2col.inputs // width
+    rounds = units // _MOST_UNROLLED if units > 2 * _MOST_UNROLLED else 0
+    looped = rounds * _MOST_UNROLLED * width
+    if looped:
+        f.add("r3", "r3", -looped)
+    done = f.label()
+    if im2col.inputs < 4 and 4 * im2col.column_bytes <= LARGEST_OFFSET:
+        _four_pixels_at_a_time(f, im2col, done)
+    pixel = f.place()
+    if looped:
+        f.set("lr", rounds)
+        again = f.place()
+        _widen(f, _MOST_UNROLLED, width)
+        f.add("r1", "r1", _MOST_UNROLLED * width)
+        f.add("r0", "r0", 2 * _MOST_UNROLLED * width)
+        f("subs lr, lr, #1", f"bne {again}b")
+    _widen(f, units - rounds * _MOST_UNROLLED, width)
+    f.add("r0", "r0", im2col.column_bytes - 2 * looped)
+    f("add r1, r1, r3", "subs r2, r2, #1", f"bne {pixel}b")
+    f.place(done)
+    return f.text()
+
+
+def _four_pixels_at_a_time(f: Function, im2col: Im2col, done: int) -> None:
+    """An image's own pixels are so small that a loop round each would take most of the time."""
+    rest, spare = f.label(), ("r4", "r5", "r6", "r12")
+    f("subs r2, r2, #4", f"blo {rest}f", "add lr, r3, r3, lsl #1")
+    again = f.place()
+    for channel in range(im2col.inputs):
+        steps = ("", ", r3", ", r3, lsl #1", ", lr")
+        f(*(f"ldrsb {x}, [r1{step}]" for x, step in zip(spare, steps, strict=True)))
+        for pixel, x in enumerate(spare):
+            f(f"strh {x}, [r0, #{pixel * im2col.column_bytes + 2 * channel}]")
+        f.add("r1", "r1", 1 if channel < im2col.inputs - 1 else -channel)
+    f.add("r0", "r0", 4 * im2col.column_bytes)
+    f("add r1, r1, r3, lsl #2", "subs r2, r2, #4", f"bhs {again}b")
+    f.place(rest)
+    f("adds r2, r2, #4", f"beq {done}f")
+
+
+def _widen(f: Function, units: int, width: int) -> None:
+    addresses = [("r1", unit * width) for unit in range(units)]
+    spare = [f"r{4 + n}" for n in range(_BATCH)]
+    for unit, x in enumerate(f.stream(addresses, spare, "ldr" if width == 4 else "ldrsb")):
+        if width == 4:
+            f(f"sxtb16 r12, {x}", f"sxtb16 {x}, {x}, ror #8")
+            f(f"str r12, [r0, #{8 * unit}]", f"str {x}, [r0, #{8 * unit + 4}]")
+        else:
+            f(f"strh {x}, [r0, #{2 * unit}]")

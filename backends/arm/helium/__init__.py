@@ -1,0 +1,19 @@
+"""Helium kernels, written in assembly for the sizes of each layer. They need no floating point."""
+
+from capsc.backends.api import KernelTable
+from capsc.backends.arm.helium.add import add
+from capsc.backends.arm.helium.conv import conv
+from capsc.backends.arm.helium.depthwise import depthwise
+from capsc.backends.arm.helium.pool import pool
+from capsc.backends.arm.helium.routing import routing
+from capsc.backends.arm.helium.squash import squash
+from capsc.backends.common.pools import POOLS
+from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
+
+KERNELS: KernelTable = {
+    QConv: lambda layer, op: depthwise(layer, op) or conv(layer, op),
+    QAdd: add,
+    **dict.fromkeys(POOLS, pool),
+    QRouting: routing,
+    QSquash: squash,
+}

@@ -1,0 +1,138 @@
+"""Convolution and dense layers, as dot products of 16 bytes at a time.
+
+VMLADAV adds into a core register, and only the eight even ones serve. They hold a tile of four
+channels by two pixels, so eight multiplies hide six loads. A block's weights are its four biases,
+its four multipliers, and then the four filters a vector at a time.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capsc.backends.api import Kernel
+from capsc.backends.arm.helium import rounding
+from capsc.backends.arm.helium.tiles import (
+    INPUTS,
+    OUTPUT,
+    WEIGHTS,
+    Moves,
+    SlackStrip,
+    Tiles,
+    as_words,
+    nibbles,
+)
+from capsc.backends.common.im2col import Im2col
+from capsc.ir.graph import Array
+from capsc.ir.ops import QConv
+from capsc.ir.plan import Layer
+
+_SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))
+_BIAS, _SPARE = "q4", "r9"
+
+
+def conv(layer: Layer, op: QConv) -> Kernel:
+    tight = SlackStrip(layer, op)
+    if op.is_pointwise and tight.depth % 8 == 0:
+        products, width = _Products(tight), tight.output_width
+        return tight.in_place(
+            products.strip_cycles(width), lambda: (products.text({width}), products.pack()[0])
+        )
+    aligned = replace(tight, column_multiple=4)
+    im2col = aligned if -(-aligned.depth // 16) == -(-tight.depth // 16) else tight
+    return _Products(replace(im2col, slack=-im2col.depth % 8)).kernel()
+
+
+class _Products(Tiles):
+    LANES = 4
+    PAIR_COUNTER = "r11"
+
+    def __init__(self, im2col: Im2col) -> None:
+        super().__init__(im2col)
+        self.depth = im2col.depth + -im2col.depth % 8
+        self.steps = -(-self.depth // 16)
+        """The last may be of 8 bytes, which are loaded as halfwords."""
+        self.packed = self.op.weight_bits == 4
+        self.most_steps = 11 if self.packed else 13
+
+    @property
+    def tile_weight_bytes(self) -> int:
+        return self.depth * (2 if self.packed else 4)
+
+    def cycles(self, pixels: int) -> float:
+        return self.steps * (16 if pixels == 2 else 11) + 12 * pixels + 6
+
+    def pack(self) -> list[Array]:
+        filters = self.im2col.filters()
+        filters = self.in_blocks(np.pad(filters, [(0, 0), (0, self.depth - filters.shape[1])]))
+        if self.packed:
+            filters = nibbles(filters[:, :, ::2], filters[:, :, 1::2])
+        steps = (filters[..., at : at + 16] for at in range(0, self.depth, 16))
+        return as_words(self.in_blocks(self.op.bias), self.in_blocks(self.op.multiplier), *steps)
+
+    def begin(self) -> None:
+        rounding.hold_limits(self.f, self.op, "r0")
+        if self.op.zero_point:
+            self.f.set(_SPARE, self.op.zero_point)
+
+    def begin_block(self) -> None:
+        self.f(*(f"vldrw.u32 {q}, [{WEIGHTS}], #16" for q in (_BIAS, rounding.MULTIPLIER)))
+
+    def tile(self, pixels: int, moves: Moves) -> None:
+        f, last = self.f, self.steps - 1
+        counter = _SPARE if pixels == 2 else "lr"
+        if self.steps <= self.most_steps:
+            self._steps(pixels, range(self.steps), moves)
+        else:
+            self._steps(pixels, range(1), moves)
+            f.repeat(
+                self.steps - 2,
+                lambda count: self._steps(pixels, range(1, 1 + count), moves),
+                self.most_steps - 2,
+                counter,
+            )
+            self._steps(pixels, range(last, self.steps), moves)
+            if counter == _SPARE and self.op.zero_point:
+                f.set(_SPARE, self.op.zero_point)
+        f.interleave(*(self._results(pixel) for pixel in range(pixels)))
+        store = rounding.store_of(self.op)
+        steps = [self.im2col.output_step] * (pixels - 1)
+        for pixel, step in enumerate([*steps, moves.output - sum(steps)]):
+            f.move(store, f"q{pixel}", OUTPUT, step, self.ragged)
+
+    def _steps(self, pixels: int, numbers: range, moves: Moves) -> None:
+        """The last multiply of a step waits for the first load of the next, to part two loads."""
+        f, waiting = self.f, list[str]()
+        for number in numbers:
+            is_last = number == self.steps - 1
+            size = self.depth - 16 * number if is_last else 16
+            bits = 128 // size
+            load, multiply = f"vldrb.s{bits}", f"vmladav{'a' * (number > 0)}.s{bits}"
+            input_step = size + (moves.inputs - self.depth) * is_last
+            f.move(load, "q0", INPUTS[0], input_step)
+            f(*waiting)
+            for channel in range(4):
+                q = f"q{2 + channel % 2}"
+                ends = is_last and channel == (2 if self.packed else 3)
+                weight_step = size + (moves.weights - self.tile_weight_bytes) * ends
+                if not self.packed:
+                    f.move(load, q, WEIGHTS, weight_step)
+                elif channel % 2 == 0:
+                    f.move(load, "q3", WEIGHTS, weight_step)
+                    f.split_nibbles("q2", "q3", bits)
+                products = [f"{multiply} {_SUMS[p][channel]}, {q}, q{p}" for p in range(pixels)]
+                f(products[0])
+                if channel == 0 and pixels == 2:
+                    f.move(load, "q1", INPUTS[1], input_step)
+                waiting = products[1:]
+                f(*waiting * (channel < 3))
+        f(*waiting)
+
+    def _results(self, pixel: int) -> list[str]:
+        f, op, q = self.f, self.op, f"q{pixel}"
+
+        def write() -> None:
+            f.gather(q, _SUMS[pixel])
+            f(f"vadd.i32 {q}, {q}, {_BIAS}")
+            rounding.round_sums(f, op, q, _SPARE)
+
+        return f.aside(write)

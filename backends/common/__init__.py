@@ -1,0 +1,1 @@
+"""The geometry and the C descriptors that several backends share."""

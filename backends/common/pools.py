@@ -1,0 +1,111 @@
+"""What the kernels for pooling and sums share, on any target."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+from capsc.backends.api import EmitContext, Kernel, requantization
+from capsc.backends.emit.c_source import Field
+from capsc.ir.graph import shape_of
+from capsc.ir.ops import (
+    PoolOp,
+    QAveragePool,
+    QMaxPool,
+    QRunningAveragePool,
+    QRunningMaxPool,
+    RunningPoolOp,
+)
+from capsc.ir.plan import Layer, Variant, size_of
+
+POOLS = (QAveragePool, QMaxPool, QRunningAveragePool, QRunningMaxPool)
+_MOST_RUNS = 7
+
+
+def column_runs(layer: Layer, op: PoolOp) -> list[list[range]]:
+    """The input columns of each output pixel, in runs that one loop can serve."""
+    width = layer.input_shapes[0][2]
+    starts = (x * op.strides[1] - op.pads[1] for x in range(shape_of(layer.output)[2]))
+    columns = (range(max(x, 0), min(x + op.window[1], width)) for x in starts)
+    whole = itertools.groupby(columns, lambda each: len(each) == op.window[1] or each)
+    return [list(run) for _, run in whole]
+
+
+def is_regular(layer: Layer, op: PoolOp) -> bool:
+    """Whether every window touches the image, with one divisor and few kinds of edge."""
+    is_cut = isinstance(op, QAveragePool) and (max(op.pads) > 0 or op.counted)
+    return not is_cut and has_plain_edges(layer, op)
+
+
+def has_plain_edges(layer: Layer, op: PoolOp) -> bool:
+    """The same, but an average may be cut short, and may divide by the taps that are left."""
+    if isinstance(op, QAveragePool) and op.counted not in ((), (0, 0, *layer.input_shapes[0][1:3])):
+        return False
+    touches = all(pad < op.window[n % 2] for n, pad in enumerate(op.pads))
+    return touches and op.dilations == (1, 1) and len(column_runs(layer, op)) <= _MOST_RUNS
+
+
+def window_kernel(
+    layer: Layer, op: PoolOp, output_cycles: float, body: Callable[[int], str]
+) -> Kernel:
+    """`body` writes a `capsc_rows_window_fn`, given the bytes of the input's ring, or 0."""
+
+    def emit(ctx: EmitContext) -> str:
+        x = layer.inputs[0]
+        ring = ctx.plan.buffer(x).size
+        text = body(ring if ring < size_of(x) else 0)
+        fields: dict[str, Field] = {
+            "output": ctx.buffer(layer.output),
+            "a": ctx.buffer(x),
+            "window": ctx.routine("pool", "capsc_rows_window_fn", text),
+            "height": shape_of(x)[1],
+            "window_height": op.window[0],
+            "stride": op.strides[0],
+            "top": op.pads[0],
+        }
+        return ctx.call("rows", fields)
+
+    cycles = math.prod(shape_of(layer.output)) * output_cycles + 80 * layer.steps
+    return Kernel([Variant(cycles=round(cycles))], emit)
+
+
+def pair_kernel(layer: Layer, value_cycles: float, body: Callable[[], str]) -> Kernel:
+    """`body` writes a `capsc_rows_pair_fn`."""
+
+    def emit(ctx: EmitContext) -> str:
+        fields: dict[str, Field] = {
+            "output": ctx.buffer(layer.output),
+            "a": ctx.buffer(layer.inputs[0]),
+            "b": ctx.buffer(layer.inputs[1]),
+            "pair": ctx.routine("add", "capsc_rows_pair_fn", body()),
+        }
+        return ctx.call("rows", fields)
+
+    cycles = math.prod(shape_of(layer.output)) * value_cycles + 70 * layer.steps
+    return Kernel([Variant(cycles=round(cycles))], emit)
+
+
+def running_kernel(
+    layer: Layer, op: RunningPoolOp, value_cycles: float, body: Callable[[], str] | None = None
+) -> Kernel:
+    """`body` writes a `capsc_running_fold_fn`. Without it, the portable one serves."""
+    channels, is_average = layer.input_shapes[0][3], isinstance(op, QAveragePool)
+
+    def emit(ctx: EmitContext) -> str:
+        fold = f"capsc_running_fold_{'sum' if is_average else 'max'}"
+        fields: dict[str, Field] = {
+            "input": ctx.buffer(layer.inputs[0]),
+            "output": ctx.offset(layer.output),
+            "fold": ctx.routine("fold", "capsc_running_fold_fn", body()) if body else fold,
+            "height": op.size[0],
+            "width": op.size[1],
+            "channels": channels,
+        }
+        if isinstance(op, QAveragePool):
+            fields["sums"] = ctx.plan.state[layer].offset
+            fields["first_sum"] = -op.input_zero_point * math.prod(op.size)
+            fields["multiplier"] = op.multiplier.item()
+            fields["requantization"] = requantization(op)
+        return ctx.call("running", fields, "average" if is_average else "max")
+
+    cycles = channels * (op.size[0] * (op.size[1] + 2) * value_cycles + 20 * is_average)
+    return Kernel([Variant(cycles=round(cycles) + 70 * layer.steps)], emit)

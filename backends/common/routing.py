@@ -1,0 +1,117 @@
+"""The scratch and the constants of a layer that runs through `capsc_routing_run`, on any target."""
+
+from collections.abc import Callable
+
+from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.emit.c_source import Field, nibbles
+from capsc.ir.arithmetic import EXP_TABLE
+from capsc.ir.graph import Array
+from capsc.ir.ops import QRouting
+from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
+from capsc.ir.plan import Variant
+
+_BLOCKS = (4, 8, 12, 16)
+_FLUSH_CYCLES = 10
+"""Roughly what it takes to add a block's share to one 64-bit sum."""
+
+
+def padded(size: int) -> int:
+    return size + size % 2
+
+
+def record_bytes(op: QRouting) -> int:
+    return 2 * padded(op.sizes[2]) + 4
+
+
+def even_coupling(op: QRouting) -> int:
+    return uniform_coupling(op.sizes[1]) if op.softmax_over == "outputs" else COUPLING_ONE
+
+
+def portable_step(ctx: EmitContext, op: QRouting, name: str) -> str:
+    """The symbol of a step in plain C. Predictions read `portable_weights`."""
+    ctx.use("routing_portable")
+    return f"capsc_routing_{name}" + "_4bit" * (op.weight_bits == 4 and "predict" in name)
+
+
+def portable_weights(op: QRouting) -> Array:
+    return nibbles(op.weights, 3) if op.weight_bits == 4 else op.weights
+
+
+def routing_kernel(
+    op: QRouting, pair_cycles: float, steps: Callable[[EmitContext], tuple[dict[str, Field], Array]]
+) -> Kernel:
+    """Offer blocks of several lengths.
+
+    `pair_cycles` is the cost of one pair of capsules in one pass. `steps` returns the fields that
+    name the four steps, and the weights packed for them as [I or 1, ...].
+    """
+    inputs, outputs, size, _ = op.sizes
+    blocks = {sum(_regions(op, n).values()): n for n in _BLOCKS if n < inputs + 4}
+
+    def cycles(block: int) -> int:
+        flushes = -(-inputs // block) * size * _FLUSH_CYCLES
+        return round(op.passes * outputs * (inputs * pair_cycles + flushes))
+
+    def emit(ctx: EmitContext) -> str:
+        block, (routines, weights) = blocks[ctx.scratch.size], steps(ctx)
+        fields: dict[str, Field] = {"block": block, **routines}
+        offset = ctx.scratch.offset
+        for name, length in _regions(op, block).items():
+            fields[name], offset = offset, offset + length
+        return ctx.call("routing", routing_fields(ctx, op, weights) | fields)
+
+    return Kernel([Variant(room, cycles(block)) for room, block in blocks.items()], emit)
+
+
+def state_regions(op: QRouting) -> dict[str, int]:
+    """The bytes of what `capsc_routing_passes` keeps in the scratch, in order."""
+    _, outputs, size, _ = op.sizes
+    return {
+        "sums": 8 * outputs * padded(size) * (1 if op.offset is None else 2),
+        "peaks": 8 * outputs if op.softmax_over == "inputs" else 0,
+        "agreement": 2 * outputs * padded(size),
+    }
+
+
+def _regions(op: QRouting, block: int) -> dict[str, int]:
+    _, outputs, _, input_size = op.sizes
+    return state_regions(op) | {
+        "widened": 2 * padded(input_size),
+        "records": block * outputs * record_bytes(op),
+    }
+
+
+def routing_fields(ctx: EmitContext, op: QRouting, weights: Array) -> dict[str, Field]:
+    """A `capsc_routing`, but for its steps and its scratch."""
+    inputs, outputs, size, input_size = op.sizes
+    inner_table = ctx.array("inner_gain", op.inner_table if op.passes > 1 else None)
+    return {
+        "input": ctx.offset(ctx.layer.inputs[0]),
+        "output": ctx.offset(ctx.layer.output),
+        "weights": ctx.array("weights", weights),
+        "scales": ctx.array("scales", op.capsule_scale),
+        "exponentials": ctx.array("exponentials", EXP_TABLE),
+        "prior": ctx.array("prior", op.prior),
+        "offset": ctx.array("offset", op.offset),
+        "bias": ctx.array("bias", op.bias),
+        "inner_bias": ctx.array("inner_bias", op.inner_bias),
+        "gain": {"table": ctx.array("gain", op.table), "shift": op.table_shift},
+        "inner_gain": {"table": inner_table, "shift": op.inner_table_shift},
+        "inputs": inputs,
+        "outputs": outputs,
+        "input_size": input_size,
+        "size": size,
+        "capsule_weight_bytes": weights[0].nbytes if len(weights) > 1 else 0,
+        "squash_outputs": outputs if op.squash_along == "outputs" else 1,
+        "squash_values": size if op.squash_along == "capsule" else 1,
+        "passes": op.passes,
+        "over_inputs": int(op.softmax_over == "inputs"),
+        "replaces": int(op.update == "replace"),
+        "input_zero_point": op.input_zero_point,
+        "even_coupling": even_coupling(op),
+        "logit_shift": op.logit_shift,
+        "agreement_limit": op.agreement_limit,
+        "sum_scale": op.sum_scale,
+        "offset_scale": op.offset_scale,
+        "output_bytes": op.bits // 8,
+    }

@@ -1,0 +1,190 @@
+"""Put the layers' kernels together into the source files of a build."""
+
+import importlib.resources
+import re
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import jinja2
+import onnx_ir as ir
+
+from capsc.backends.api import PREFIX, ConstantPool, EmitContext, Kernel
+from capsc.backends.emit import c_source
+from capsc.backends.emit.known_answer import known_answer
+from capsc.backends.riscv.pulp.memory import L1
+from capsc.ir.builder import qparams
+from capsc.ir.graph import Shape, shape_of
+from capsc.ir.plan import ALIGNMENT, Layer, Plan, size_of
+from capsc.ir.ports import Port, port_of
+from capsc.ir.quantization import QuantParams
+from capsc.ir.targets import Target
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """An input or an output, as the C interface has it."""
+
+    value: ir.Value
+    port: Port
+    qparams: QuantParams
+    function: str
+    offset: int
+    size: int
+
+    @property
+    def macro(self) -> str:
+        return self.function.upper()
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What the linker sees of a build."""
+
+    name: str = "model"
+    arena_section: str | None = None
+    weights_section: str | None = None
+
+    def own(self, text: str) -> str:
+        """Runtime names become this build's, so that two models link into one image."""
+        text = re.sub(rf"\b{PREFIX}", f"{self.name}_rt_", text)
+        return re.sub(rf"\b{PREFIX.upper()}", f"{self.name.upper()}_RT_", text)
+
+
+@dataclass(frozen=True)
+class Program:
+    files: dict[str, str]
+    inputs: list[Endpoint]
+    outputs: list[Endpoint]
+    weight_bytes: dict[Layer, int]
+    library_calls: dict[Layer, str | None]
+    build_id: int
+    """A checksum of the model's sources, by which a board tells which build it runs."""
+    l1_bytes: int
+
+
+_MODEL = {
+    "model.h": "NAME.h",
+    "model.c": "NAME.c",
+    "weights.h": "NAME_weights.h",
+    "weights.c": "NAME_weights.c",
+    "self_test.c": "NAME_self_test.c",
+}
+"""Each template, and the file that it makes."""
+_FIRMWARE = {
+    "firmware/CMakeLists.txt": "CMakeLists.txt",
+    "firmware/model.mk": "NAME.mk",
+    "firmware/module.yml": "zephyr/module.yml",
+    "firmware/Kconfig": "zephyr/Kconfig",
+    "firmware/zephyr.cmake": "zephyr/CMakeLists.txt",
+    "firmware/library.properties": "library.properties",
+    "firmware/sketch.ino": "examples/NAME_demo/NAME_demo.ino",
+    "firmware/harness.h": "harness/NAME_harness.h",
+    "firmware/harness.c": "harness/NAME_harness.c",
+}
+_FOR_ANY_SDK = ("CMakeLists.txt", "NAME.mk", "harness/")
+_CLUSTER_FIRMWARE = {
+    "cluster/Makefile": "Makefile",
+    "cluster/main.c": "examples/NAME_main.c",
+} | {template: path for template, path in _FIRMWARE.items() if path.startswith(_FOR_ANY_SDK)}
+
+
+def generate(
+    model: ir.Model, plan: Plan, kernels: Mapping[Layer, Kernel], target: Target, naming: Naming
+) -> Program:
+    pool, name = ConstantPool(), naming.name
+    if target.cluster:
+        pool.modules.add("cluster")
+        pool.l1_bytes = L1().size
+    contexts = {
+        layer: EmitContext(layer, number, plan, pool) for number, layer in enumerate(plan.layers)
+    }
+    calls = {layer: kernels[layer].emit(ctx) for layer, ctx in contexts.items()}
+    weight_bytes = {layer: ctx.weight_bytes for layer, ctx in contexts.items()}
+    inputs = _endpoints(model.graph.inputs, f"{name}_input", plan)
+    outputs = _endpoints(model.graph.outputs, f"{name}_output", plan)
+
+    environment = _environment()
+    environment.filters["own"] = naming.own
+    environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
+    environment.globals |= {"plan": plan, "pool": pool, "sites": contexts, "calls": calls}
+    environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
+    environment.globals["cmsis_nn"] = any(module.startswith("cmsis_") for module in pool.modules)
+
+    def render(templates: Mapping[str, str], **more: object) -> dict[str, str]:
+        return {
+            path.replace("NAME", name): environment.get_template(f"{template}.j2").render(more)
+            for template, path in templates.items()
+        }
+
+    assembly = {"kernels.S": "NAME_kernels.S"} if pool.routines else {}
+    files = render(_MODEL | assembly, known=known_answer(model))
+    runtime = _runtime({"base", *pool.modules})
+    files |= {naming.own(path): naming.own(text) for path, text in runtime.items()}
+    build_id = zlib.crc32("".join(files[path] for path in sorted(files)).encode())
+    sources = sorted(path for path in files if path.endswith((".c", ".S")))
+    firmware = _CLUSTER_FIRMWARE if target.cluster else _FIRMWARE
+    files |= render(firmware, sources=sources, build_id=build_id)
+    library_calls = {layer: kernel.library_call for layer, kernel in kernels.items()}
+    return Program(files, inputs, outputs, weight_bytes, library_calls, build_id, pool.l1_bytes)
+
+
+def _endpoints(values: Sequence[ir.Value], function: str, plan: Plan) -> list[Endpoint]:
+    return [
+        Endpoint(
+            value=value,
+            port=port_of(value),
+            qparams=qparams(value),
+            function=f"{function}_{number}" if number else function,
+            offset=plan.buffer(value).offset,
+            size=size_of(value),
+        )
+        for number, value in enumerate(values)
+    ]
+
+
+def _runtime(modules: Iterable[str]) -> dict[str, str]:
+    """The files of those modules, and of every module that they include."""
+    root, files = importlib.resources.files("capsc.runtime_c"), {}
+    known = {f.name: f for folder in root.iterdir() if folder.is_dir() for f in folder.iterdir()}
+    waiting = sorted(PREFIX + module for module in modules)
+    while waiting:
+        stem = waiting.pop()
+        for path in (f"{stem}.h", f"{stem}.c"):
+            if path not in files and path in known:
+                files[path] = known[path].read_text(encoding="utf-8")
+                waiting += re.findall(rf'#include "({PREFIX}\w+)\.h"', files[path])
+    return files
+
+
+def _summary(layer: Layer) -> str:
+    def sizes(shape: Shape) -> str:
+        while len(shape) > 1 and shape[0] == 1:
+            shape = shape[1:]
+        return "x".join(map(str, shape)) or "1"
+
+    inputs = ", ".join(map(sizes, layer.input_shapes))
+    return f"{layer.op.label(*layer.input_shapes)} {inputs} -> {sizes(shape_of(layer.output))}"
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.ChoiceLoader(
+            [
+                jinja2.PackageLoader("capsc.backends.emit"),
+                jinja2.PrefixLoader({"cluster": jinja2.PackageLoader("capsc.backends.riscv.pulp")}),
+            ]
+        ),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {
+        "array_body": c_source.array_body,
+        "c_type": c_source.c_type,
+        "float_literal": c_source.float_literal,
+        "summary": _summary,
+        "text": c_source.comment_text,
+    }
+    return environment

@@ -1,0 +1,27 @@
+"""Whether a build for a cluster fits its L2."""
+
+from capsc.backends.emit.program import Program
+from capsc.ir.errors import CapscError
+from capsc.ir.plan import Plan
+from capsc.ir.targets import Target
+
+_CODE_BYTES = 48 * 1024
+"""What is kept back of L2 for the SDK and the compiled C."""
+
+
+def check_l2(target: Target, program: Program, plan: Plan) -> None:
+    assert target.cluster
+    by_layer, l2 = program.weight_bytes, target.cluster.l2_bytes
+    instructions = sum(
+        text.count("\n") for path, text in program.files.items() if path[-2:] == ".S"
+    )
+    weights, code = sum(by_layer.values()), _CODE_BYTES + 4 * instructions
+    if (excess := weights + plan.arena_bytes + code - l2) > 0:
+        heaviest = max(by_layer, key=by_layer.__getitem__)
+        raise CapscError(
+            f"The model does not fit the {l2:,} bytes of L2 on {target.name}, by {excess:,}. "
+            f"It has {weights:,} bytes of weights ({by_layer[heaviest]:,} in layer "
+            f"'{heaviest.name}') and {plan.arena_bytes:,} of arena (set by layer "
+            f"'{plan.fullest}'), and {code:,} are kept for code and the SDK.",
+            "Make the model smaller, shrink its weights with --flash, or take a chip with more L2.",
+        )

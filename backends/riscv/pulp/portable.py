@@ -1,0 +1,77 @@
+"""Any portable kernel on the cluster. The cores share its rows, or the values in each."""
+
+from dataclasses import replace
+
+from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.portable import KERNELS
+from capsc.backends.riscv.pulp.memory import L1, LAYER_CYCLES, ceil_div
+from capsc.ir.ops import IntegerOp, QBinary, QCopy, QCurve, QReduce, QRequantize
+from capsc.ir.plan import Buffer, Layer, Variant, size_of, storage_of
+from capsc.ir.targets import Cluster
+
+_L2_SLOWDOWN = 3
+_CALL_VALUES = 4
+"""A call costs about as much as so many values."""
+_PART_CALLS: dict[type[IntegerOp], str] = {
+    QBinary: "capsc_broadcast_part(layer, arena, y, part);",
+    QCopy: "capsc_copy_part(layer, arena, part);",
+    QCurve: "capsc_curve_part(layer, arena, y, part);",
+    QReduce: "capsc_broadcast_reduce_part(layer, arena, part);",
+    QRequantize: "capsc_requantize_part(layer, arena, y, part);",
+}
+
+
+def _splits_rows(op: IntegerOp, rows: int, values: int, cores: int) -> bool:
+    """Whether a part of every row is less work for a core than its share of whole rows."""
+    in_parts = rows * (_CALL_VALUES + ceil_div(values, cores))
+    return type(op) in _PART_CALLS and in_parts < ceil_div(rows, cores) * (_CALL_VALUES + values)
+
+
+def on_team(chip: Cluster, layer: Layer, op: IntegerOp) -> Kernel:
+    """It works in L1 if all its tensors fit there, and in L2 if not."""
+    in_rows = replace(layer, at_once=False)
+    kernel = KERNELS[type(op)](in_rows, op)
+    assert kernel
+    has_scratch = any(option.size for option in kernel.options)
+    rows = in_rows.steps
+    values = size_of(layer.output) * 8 // op.bits // rows
+    in_parts = _splits_rows(op, rows, values, chip.cores)
+    cores = 1 if has_scratch else min(chip.cores, values if in_parts else rows)
+    tensors = dict.fromkeys(map(storage_of, (*layer.inputs, layer.output)))
+    l1 = L1()
+    copies = {value: Buffer(l1.take(size_of(value)), size_of(value)) for value in tensors}
+    in_l1 = not has_scratch and l1.size <= chip.l1_free
+
+    def emit(ctx: EmitContext) -> str:
+        plan = replace(ctx.plan, scratch={in_rows: ctx.scratch})
+        own = replace(ctx, layer=in_rows, plan=replace(plan, buffers=copies) if in_l1 else plan)
+        name = f"layer{ctx.number}"
+        call = kernel.emit(own).replace(f"&{name}", "layer")
+        ctx.weight_bytes = own.weight_bytes
+        ctx.hold_l1(l1.size if in_l1 else 0)
+        work, loop = [], f"y = team->core; y < {rows}; y += {chip.cores}"
+        if in_parts:
+            work = [f"const capsc_range part = capsc_cl_share(team, {values});"]
+            loop, call = f"y = 0; y < {rows}; y++", _PART_CALLS[type(op)]
+        elif cores == 1:
+            loop = f"y = 0; team->core == 0 && y < {rows}; y++"
+        work += [f"for (int32_t {loop}) {{", f"    {call}", "}", "pi_cl_team_barrier();"]
+        if in_l1:
+            *fetches, store = (
+                f"(team, team->arena + {ctx.offset(value)}, arena + {at.offset}, {at.size});"
+                for value, at in copies.items()
+            )
+            before, after = [f"capsc_cl_fetch{each}" for each in fetches], f"capsc_cl_store{store}"
+            work = [*before, "capsc_cl_join(team);", *work, after, "capsc_cl_join(team);"]
+        lines = [
+            f"const void *const layer = capsc_cl_adopt(team, &{name}, sizeof {name});",
+            f"int8_t *const arena = team->{'l1' if in_l1 else 'arena'};",
+            *work,
+        ]
+        body = "".join(f"    {line}\n" for line in lines)
+        ctx.definitions.append(f"static void {name}_run(const capsc_team *team) {{\n{body}}}")
+        return f"{name}_run(team);"
+
+    slowdown = 1 if in_l1 else _L2_SLOWDOWN
+    options = (Variant(o.size, LAYER_CYCLES + o.cycles * slowdown // cores) for o in kernel.options)
+    return Kernel(list(options), emit)

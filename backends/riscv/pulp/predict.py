@@ -1,0 +1,199 @@
+"""The two `capsc_cl_route_fn` of a routing layer, in assembly, for the usual kinds and sizes.
+
+For each input of its share, a core keeps a word for each j, which is the logit and then its
+exponential, followed by the int16 prediction; and last, the reciprocal of their total.
+"""
+
+from collections.abc import Iterator
+
+from capsc.backends.riscv.pulp.assembly import Routine
+from capsc.backends.riscv.pulp.memory import ceil_div
+from capsc.ir.arithmetic import EXP_TABLE
+from capsc.ir.ops import QRouting
+
+_HELD = 8
+"""Words of weights, and sums, that are in registers at a time."""
+_MOST_INPUT_WORDS, _MOST_WORDS = 4, 128
+
+
+def serves(op: QRouting) -> bool:
+    _, _, size, input_size = op.sizes
+    words = ceil_div(input_size, 4)
+    is_plain = op.prior is None and op.offset is None and op.input_zero_point == 0
+    is_small = words <= _MOST_INPUT_WORDS and size * words <= _MOST_WORDS
+    return is_plain and is_small and op.softmax_over == "outputs"
+
+
+def add_up(op: QRouting, record_bytes: int) -> str:
+    return _Writer(op, record_bytes).add_up()
+
+
+def couple(op: QRouting, record_bytes: int) -> str:
+    return _Writer(op, record_bytes).couple()
+
+
+def _parts(size: int, longest: int) -> list[range]:
+    return [range(at, min(at + longest, size)) for at in range(0, size, longest)]
+
+
+class _Writer:
+    def __init__(self, op: QRouting, record_bytes: int) -> None:
+        self.op, self.record_bytes, self.code = op, record_bytes, Routine(7)
+        inputs, self.outputs, self.size, self.input_size = op.sizes
+        self.words, self.is_shared = ceil_div(self.input_size, 4), len(op.weights) < inputs
+        self.pair_bytes = 4 + 4 * ceil_div(self.size, 2)
+        self.a, self.b, self.count, self.table, self.v, self.pairs, self.sums = self.code.arguments
+        self.u, self.held = self.code.registers(self.words), self.code.registers(_HELD)
+
+    def add_up(self) -> str:
+        """A sum keeps 128 in its low byte, so that adding a product and dropping that rounds it."""
+        code, (matrix, first_matrix) = self.code, (self.v, self.pairs)
+        u, record, scale, half, stride, skip = code.registers(6)
+        totals = code.registers(min(self.size, (7 - self.words) // 2 * 2))
+        code.constant(half, 128)
+        code.constant(stride, self.record_bytes)
+        self._first_matrix(first_matrix)
+        for part in self._each_output(self.table, len(totals) + len(totals) % 2):
+            size = 4 * self._stored_words(len(part))
+            code.constant(skip, (0 if self.is_shared else self.record_bytes) + 4 - size)
+            code.emit(f"mv {u}, {self.a}", f"mv {record}, {self.b}", f"mv {matrix}, {first_matrix}")
+            code.emit(*(f"mv {each}, {half}" for each in totals[: len(part)]))
+            with code.loop(0, self.count):
+                self._read_input(u)
+                code.load(scale, record, stride)
+                for batch in self._batches(len(part)):
+                    products = self._dots(
+                        matrix, len(batch), skip if batch.stop == len(part) else 4
+                    )
+                    for d, product in zip(batch, products, strict=True):
+                        code.xpulp("p.mac", totals[d], product, scale)
+                        code.set_low_byte(totals[d], half)
+            code.emit(*(f"srai {each}, {each}, 8" for each in totals[: len(part)]))
+            self._flush(totals[: len(part)], self.held[:3])
+            code.emit(f"addi {first_matrix}, {first_matrix}, {size}")
+        return code.text()
+
+    def couple(self) -> str:
+        code = self.code
+        spare = code.registers(9)
+        pair, peak, turns, last, *others = spare
+        code.emit(f"mv {pair}, {self.pairs}")
+        code.constant(turns, self.outputs)
+        code.constant(last, len(EXP_TABLE) - 1)
+        with code.loop(1, self.count):
+            self._logits(pair, peak, turns, others)
+            self._exponentials(pair, peak, turns, last)
+        self._accumulate(spare)
+        return code.text()
+
+    def _logits(self, pair: str, peak: str, turns: str, spare: list[str]) -> None:
+        code, (scale, logit, v, agreement, matrix) = self.code, spare
+        code.load(scale, self.b)
+        self._read_input(self.a)
+        code.emit(f"lui {peak}, 0x80000")
+        if self.is_shared:
+            self._first_matrix(matrix)
+        code.emit(f"mv {v}, {self.v}")
+        with code.loop(0, turns):
+            for batch in self._batches(self.size):
+                products = self._dots(matrix if self.is_shared else self.b, len(batch), 4)
+                for d in range(0, len(batch), 2):
+                    low, *high = both = products[d : d + 2]
+                    code.load(agreement, v)
+                    for each in both:
+                        code.emit(f"mul {each}, {each}, {scale}")
+                        code.xpulp("p.addRN", each, each, "zero", 8)
+                    if high:  # or else the upper half meets a zero in V
+                        code.xpulp("pv.pack.h", low, high[0], low)
+                    code.xpulp("pv.sdotsp.h" if batch[d] else "pv.dotsp.h", logit, low, agreement)
+                    code.emit(f"sw {low}, {4 + 2 * batch[d]}({pair})")
+            code.store(logit, pair, self.pair_bytes)
+            code.xpulp("p.max", peak, peak, logit)
+
+    def _exponentials(self, pair: str, peak: str, turns: str, last: str) -> None:
+        """Each turn loads the next logit. The last reads the reciprocal's word, and ignores it."""
+        code, (ahead, logit, e, total, *_) = self.code, self.held
+        code.advance([pair], -self.outputs * self.pair_bytes, e)
+        code.emit(f"mv {ahead}, {pair}", f"mv {total}, zero")
+        code.load(logit, ahead, self.pair_bytes)
+        with code.loop(0, turns):
+            code.xpulp("p.subuRN", e, peak, logit, self.op.logit_shift)
+            code.xpulp("p.min", e, e, last)
+            code.emit(f"slli {e}, {e}, 1")
+            code.xpulp("p.lh", e, self.table, e)
+            code.load(logit, ahead, self.pair_bytes)
+            code.emit(f"add {total}, {total}, {e}")
+            code.store(e, pair, self.pair_bytes)
+        code.emit(f"lui {logit}, 0x10000", f"srli {e}, {total}, 1", f"add {e}, {e}, {logit}")
+        code.emit(f"divu {e}, {e}, {total}")
+        code.store(e, pair)
+
+    def _accumulate(self, spare: list[str]) -> None:
+        code, (pair, reciprocal, stride, c, shifted, *words) = self.code, spare
+        first_pair, first_reciprocal = self.pairs, self.b
+        code.constant(stride, self.outputs * self.pair_bytes + 4)
+        code.emit(f"add {first_reciprocal}, {first_pair}, {stride}")
+        code.emit(f"addi {first_reciprocal}, {first_reciprocal}, -4")
+        for part in self._each_output(self.a, _HELD):
+            totals = self.held[: len(part)]
+            code.emit(f"mv {pair}, {first_pair}", f"mv {reciprocal}, {first_reciprocal}")
+            code.emit(*(f"mv {each}, zero" for each in totals))
+            with code.loop(0, self.count):
+                code.load(shifted, reciprocal, stride)
+                code.emit(f"lw {c}, 0({pair})")
+                for word, d in zip(words, part[::2], strict=False):
+                    code.emit(f"lw {word}, {4 + 2 * d}({pair})")
+                code.emit(f"add {pair}, {pair}, {stride}")
+                code.xpulp("p.mulsRN", c, c, shifted, 16)
+                code.emit(f"slli {shifted}, {c}, 16")
+                for d, total in enumerate(totals):
+                    code.xpulp("pv.sdotsp.h", total, words[d // 2], shifted if d % 2 else c)
+            self._flush(totals, words[:3])
+            if part.stop == self.size:
+                code.emit(f"addi {first_pair}, {first_pair}, {self.pair_bytes}")
+
+    def _each_output(self, counter: str, longest: int) -> Iterator[range]:
+        """A loop over j, whose body the caller writes for each part of an output capsule."""
+        self.code.constant(counter, self.outputs)
+        self.code.label(1)
+        yield from _parts(self.size, longest)
+        self.code.emit(f"addi {counter}, {counter}, -1", f"bnez {counter}, 1b")
+
+    def _batches(self, size: int) -> list[range]:
+        return _parts(size, _HELD // self.words // 2 * 2)
+
+    def _stored_words(self, values: int) -> int:
+        return ceil_div(values * self.words * self.op.weight_bits, 8)
+
+    def _first_matrix(self, to: str) -> None:
+        start = (self.table, EXP_TABLE.nbytes) if self.is_shared else (self.b, 4)
+        self.code.emit("addi {}, {}, {}".format(to, *start))
+
+    def _read_input(self, pointer: str) -> None:
+        for k, each in enumerate(self.u):
+            self.code.load(each, pointer, min(4, self.input_size - 4 * k))
+
+    def _dots(self, matrix: str, values: int, last_step: int | str) -> list[str]:
+        """The registers that hold the next rows of a matrix, dotted with u."""
+        code, count, is_packed = self.code, self._stored_words(values), self.op.weight_bits == 4
+        for n in range(count):
+            to = self.held[2 * n + 1 if is_packed else n]
+            code.load(to, matrix, 4 if n + 1 < count else last_step)
+        for n in range(count if is_packed else 0):
+            code.unpack(*self.held[2 * n : 2 * n + 2])
+        for n in range(values * self.words):
+            k = n % self.words
+            name = "pv.sdotsp.b" if k else "pv.dotsp.b"
+            code.xpulp(name, self.held[n - k], self.held[n], self.u[k])
+        return self.held[: values * self.words : self.words]
+
+    def _flush(self, totals: list[str], spare: list[str]) -> None:
+        """Add them to the next 64-bit sums."""
+        code, (low, high, sign) = self.code, spare
+        for total in totals:
+            code.emit(f"lw {low}, 0({self.sums})", f"lw {high}, 4({self.sums})")
+            code.emit(f"srai {sign}, {total}, 31", f"add {low}, {low}, {total}")
+            code.emit(f"sltu {total}, {low}, {total}", f"add {high}, {high}, {sign}")
+            code.emit(f"add {high}, {high}, {total}")
+            code.store(low, self.sums)
+            code.store(high, self.sums)

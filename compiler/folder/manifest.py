@@ -1,0 +1,96 @@
+"""model.json: what a build folder holds, for scripts and for capsc's own runners."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from capsc.ir.builder import qparams
+from capsc.ir.graph import name_of, shape_of
+from capsc.ir.ops.integer import row_count
+from capsc.ir.plan import Layer, Plan, size_of
+
+if TYPE_CHECKING:
+    from capsc.backends.emit.program import Endpoint, Program
+    from capsc.compiler.pipeline import Settings
+
+FORMAT_VERSION = 1
+
+
+def describe(
+    program: Program, plan: Plan, settings: Settings, snr_db: Mapping[str, float]
+) -> dict[str, Any]:
+    """`snr_db` is by the name of a layer or of an output."""
+    layers = [
+        {
+            "name": layer.name,
+            "op": layer.op.label(*layer.input_shapes),
+            "macs": layer.op.macs(*layer.input_shapes),
+            "weight_bytes": program.weight_bytes[layer],
+            "library_call": program.library_calls[layer],
+            "estimated_cycles": plan.cycles[layer],
+            "snr_db": snr_db.get(layer.name),
+            "output": _output(layer, plan),
+            "scratch": {"offset": plan.scratch[layer].offset, "size": plan.scratch[layer].size},
+        }
+        for layer in plan.layers
+    ]
+    cluster = settings.target.using(settings.cores).cluster
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": settings.name,
+        "build_id": program.build_id,
+        "target": settings.target.name,
+        "quant": settings.quant,
+        "kernels": settings.kernels,
+        "cores": cluster.cores if cluster else 1,
+        "optimize": settings.optimize,
+        "preprocess": settings.preprocess,
+        "arena_bytes": plan.arena_bytes,
+        "arena_lower_bound": plan.lower_bound,
+        "l1_bytes": program.l1_bytes if cluster else None,
+        "weight_bytes": sum(program.weight_bytes.values()),
+        "macs": sum(layer.op.macs(*layer.input_shapes) for layer in plan.layers),
+        "inputs": [_endpoint(end) for end in program.inputs],
+        "outputs": [
+            _endpoint(end) | {"snr_db": snr_db.get(end.port.name)} for end in program.outputs
+        ],
+        "layers": layers,
+    }
+
+
+def encode(manifest: Mapping[str, Any]) -> bytes:
+    return (json.dumps(manifest, indent=2) + "\n").encode()
+
+
+def _endpoint(end: Endpoint) -> dict[str, Any]:
+    return {
+        "name": end.port.name,
+        "shape": end.port.shape,
+        "perm": end.port.perm,
+        "scale": end.qparams.scale,
+        "zero_point": end.qparams.zero_point,
+        "size": end.size,
+        "offset": end.offset,
+        "tensor": name_of(end.value),
+        "macro": end.macro,
+        "function": end.function,
+    }
+
+
+def _output(layer: Layer, plan: Plan) -> dict[str, Any]:
+    on, buffer = qparams(layer.output), plan.buffer(layer.output)
+    rows = row_count(shape_of(layer.output)) if layer.by_rows else 1
+    row_bytes = size_of(layer.output) // rows
+    return {
+        "tensor": name_of(layer.output),
+        "shape": shape_of(layer.output),
+        "bits": on.bits,
+        "scale": on.scale,
+        "zero_point": on.zero_point,
+        "offset": buffer.offset,
+        "row_bytes": row_bytes,
+        "rows": rows,
+        "rows_held": buffer.size // row_bytes,
+    }

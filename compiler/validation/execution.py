@@ -1,0 +1,101 @@
+"""Three ways to run a build: its C on the target, its integer reference and its float source."""
+
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import onnx_ir as ir
+from google.protobuf.message import DecodeError
+
+from capsc import runners
+from capsc.compiler.folder.files import COMPILE_AGAIN, Files, write_folder
+from capsc.compiler.validation.buffers import Buffer
+from capsc.frontends.data import open_samples
+from capsc.ir.data import Batch, Samples
+from capsc.ir.errors import CapscError
+from capsc.ir.graph import Array
+from capsc.ir.session import Session
+from capsc.passes.tune.attribution import Attribution, Blame
+from capsc.runners.reference import Reference
+
+_BATCH = 64
+
+
+class Executor:
+    """Each way is set up when it is first used. `stored` is an int8 array for each input."""
+
+    def __init__(self, files: Files, manifest: runners.Manifest, library: Path | None) -> None:
+        self._files, self.manifest, self._library = files, manifest, library
+        self.inputs = [Buffer.from_json(port) for port in manifest["inputs"]]
+        self.outputs = [Buffer.from_json(port) for port in manifest["outputs"]]
+
+    def open(self, data: Any, preprocess: str | None, limit: int | None = None) -> Samples:
+        shapes = {buffer.name: buffer.shape for buffer in self.inputs}
+        return open_samples(data, shapes, preprocess or self.manifest["preprocess"], limit)
+
+    def batches(self, samples: Samples) -> Iterator[tuple[Batch, list[Array]]]:
+        """Warns once for each input whose data does not suit its range."""
+        trusted = self.inputs
+        for batch in samples.batches(_BATCH):
+            trusted = [each for each in trusted if each.check_range(batch.inputs[each.name])]
+            yield batch, [buffer.encode(batch.inputs[buffer.name]) for buffer in self.inputs]
+
+    @cached_property
+    def pool(self) -> runners.Pool:
+        folder = tempfile.TemporaryDirectory(prefix="capsc-")
+        load = partial(runners.load, Path(folder.name), self.manifest, library=self._library)
+        pool = runners.Pool(load)
+        weakref.finalize(self, folder.cleanup)
+        weakref.finalize(self, pool.close)
+        write_folder(Path(folder.name), self._files)
+        return pool
+
+    def reference(self, stored: Sequence[Array]) -> list[Array]:
+        return self._reference(self._feeds(stored))
+
+    def reference_layers(self, stored: Sequence[Array]) -> list[Array]:
+        tensors = [layer["output"]["tensor"] for layer in self.manifest["layers"]]
+        return Reference(self._integer, tensors)(self._feeds(stored))
+
+    def floats(self, batch: Batch) -> list[Array]:
+        samples = zip(*batch.inputs.values(), strict=True)
+        results = [self._float(dict(zip(batch.inputs, x, strict=True))) for x in samples]
+        return [np.stack([result[buffer.name] for result in results]) for buffer in self.outputs]
+
+    def blames(self, samples: Samples) -> list[Blame]:
+        source, quantized = self._graph("onnx/float.onnx"), self._graph("onnx/quantized.onnx")
+        return Attribution(source, quantized).measure(quantized, samples)
+
+    def _feeds(self, stored: Sequence[Array]) -> dict[str, Array]:
+        return {buffer.tensor: x for buffer, x in zip(self.inputs, stored, strict=True)}
+
+    @cached_property
+    def _reference(self) -> Reference:
+        return Reference(self._integer, [buffer.tensor for buffer in self.outputs])
+
+    @cached_property
+    def _integer(self) -> ir.Model:
+        return self._graph("onnx/integer.onnx")
+
+    @cached_property
+    def _float(self) -> Session:
+        return Session(self._proto("onnx/float.onnx"))
+
+    def _graph(self, name: str) -> ir.Model:
+        proto = self._proto(name)
+        del proto.functions[:]  # `to_proto` writes them afresh
+        return ir.serde.deserialize_model(proto)
+
+    def _proto(self, name: str) -> onnx.ModelProto:
+        try:
+            proto: onnx.ModelProto = onnx.ModelProto.FromString(self._files.get(name, b""))
+            if proto.graph.output and proto.opset_import:
+                return proto
+        except DecodeError:
+            pass
+        raise CapscError(f"The build's {name} is damaged.", COMPILE_AGAIN)

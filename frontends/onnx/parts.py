@@ -1,0 +1,135 @@
+"""Fixed parts of a tensor: writing one, as in `votes[:, j] = ...`, and reading one back."""
+
+import math
+
+import numpy as np
+import onnx_ir as ir
+
+from capsc.frontends.onnx.builder import Attributes, Builder, Unsupported, known
+from capsc.ir.graph import Array, constant_of, dtype_of, shape_of
+
+_REDUCTIONS = {"add": "Add", "max": "Max", "min": "Min", "mul": "Mul"}
+_LARGEST_FILL = 16
+"""A larger one stands for infinity, and would leave the rest of its tensor no precision."""
+
+
+def assign(b: Builder, op_type: str, inputs: list[ir.Value], attributes: Attributes) -> ir.Value:
+    """A ScatterND or a ScatterElements whose indices are constant."""
+    x, updates = inputs[0], inputs[2]
+    indices = known(inputs[1], "its index")
+    everywhere = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
+    places = _indexed(everywhere, op_type, indices, attributes).ravel()
+    if not places.size:
+        return x
+    updates = b.reshape(updates, places.shape)
+    if reduction := _REDUCTIONS.get(attributes.get("reduction", "none")):
+        if len(np.unique(places)) < len(places):
+            raise Unsupported("it accumulates into one element more than once.")
+        old = b("Gather", b.reshape(x, (everywhere.size,)), b.constant(places))
+        updates = b(reduction, old, updates)
+    box = [slice(at.min(), at.max() + 1) for at in np.unravel_index(places, everywhere.shape)]
+    if np.array_equal(everywhere[tuple(box)].ravel(), places):
+        return _with_box(b, x, box, b.reshape(updates, everywhere[tuple(box)].shape))
+    return _with_elements(b, x, places, updates)
+
+
+def pick(b: Builder, result: ir.Value, attributes: Attributes) -> ir.Value:
+    """If a GatherND or a GatherElements has constant indices, the same as a Gather."""
+    node = result.producer()
+    if node is None or (indices := constant_of(node.inputs[1])) is None:
+        return result
+    x = node.inputs[0]
+    assert x is not None
+    everywhere = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
+    places = _indexed(everywhere, node.op_type, indices, attributes)
+    return b("Gather", b.reshape(x, (everywhere.size,)), b.constant(places))
+
+
+def fill(b: Builder, result: ir.Value) -> ir.Value:
+    """If a Where sets fixed places to constants, as `masked_fill` does, the same as arithmetic."""
+    node = result.producer()
+    if node is None or dtype_of(result) != np.float32:
+        return result
+    condition, chosen, other = node.inputs
+    if (mask := constant_of(condition)) is None:
+        return result
+    for x, filler, kept in (chosen, constant_of(other), mask), (other, constant_of(chosen), ~mask):
+        if filler is not None and np.abs(filler).max() <= _LARGEST_FILL:
+            filled = np.where(kept, np.float32(0), filler)
+            y = b("Mul", x, b.constant(np.broadcast_to(kept, filled.shape).astype(np.float32)))
+            return b("Add", y, b.constant(filled)) if filled.any() else y
+    return result
+
+
+def _indexed(x: Array, op_type: str, indices: Array, attributes: Attributes) -> Array:
+    qparams: list[Array]
+    if op_type.endswith("ND"):
+        batch = np.indices(indices.shape[:-1], sparse=True)[: attributes.get("batch_dims", 0)]
+        qparams = [*batch, *np.moveaxis(indices, -1, 0)]
+    else:
+        qparams = list(np.indices(indices.shape, sparse=True))
+        qparams[attributes.get("axis", 0)] = indices
+    return np.asarray(x[tuple(qparams)])
+
+
+def read_back(b: Builder, result: ir.Value) -> ir.Value:
+    """If a Gather or a Slice only takes one tensor out of a Concat, that tensor."""
+    node = result.producer()
+    if node is None or node.op_type not in ("Gather", "Slice") or (x := node.inputs[0]) is None:
+        return result
+    if (concat := x.producer()) is None or concat.op_type != "Concat":
+        return result
+    settings = [constant_of(value) for value in node.inputs[1:]]
+    if (starts := settings[0]) is None or starts.size != 1:
+        return result
+    if node.op_type == "Gather":
+        axis, count = node.attributes.get_int("axis", 0), 1
+    else:
+        axes, steps = [*settings[2:], None, None][:2]
+        if steps is not None and steps.item() != 1:
+            return result
+        axis = 0 if axes is None else axes.item()
+        count = shape_of(result)[axis]
+    size = shape_of(x)[axis]
+    start = max(starts.item() + size, 0) if starts.item() < 0 else starts.item()
+    parts = _parts(b, x, axis, start, start + count)
+    whole = len(parts) == 1 and parts[0] in concat.inputs
+    return b.reshape(parts[0], shape_of(result)) if whole else result
+
+
+def _with_box(b: Builder, x: ir.Value, box: list[slice], content: ir.Value) -> ir.Value:
+    shape = shape_of(x)
+    for axis, span in enumerate(box):
+        start, stop = int(span.start), int(span.stop)
+        if stop - start < shape[axis]:
+            old = b("Concat", *_parts(b, x, axis, start, stop), axis=axis)
+            new = _with_box(
+                b, old, [*box[:axis], slice(0, stop - start), *box[axis + 1 :]], content
+            )
+            before, after = _parts(b, x, axis, 0, start), _parts(b, x, axis, stop, shape[axis])
+            return b("Concat", *before, new, *after, axis=axis)
+    return content
+
+
+def _parts(b: Builder, x: ir.Value, axis: int, start: int, stop: int) -> list[ir.Value]:
+    """What `x` holds in that span. So a loop that fills a tensor ends as a single Concat."""
+    joined, parts = [x], []
+    if (node := x.producer()) and node.op_type == "Concat":
+        same_axis = (node.attributes.get_int("axis", 0) - axis) % len(shape_of(x)) == 0
+        joined = list(filter(None, node.inputs)) if same_axis else joined
+    for part in joined:
+        size = shape_of(part)[axis]
+        first, last = max(start, 0), min(stop, size)
+        if last - first == size:
+            parts.append(part)
+        elif first < last:
+            parts.append(b("Slice", part, b.ints(first), b.ints(last), b.ints(axis)))
+        start, stop = start - size, stop - size
+    return parts
+
+
+def _with_elements(b: Builder, x: ir.Value, places: Array, updates: ir.Value) -> ir.Value:
+    origins = np.arange(math.prod(shape_of(x)))
+    origins[places] = len(origins) + np.arange(len(places))
+    both = b("Concat", b.reshape(x, origins.shape), updates, axis=0)
+    return b.reshape(b("Gather", both, b.constant(origins)), shape_of(x))

@@ -1,0 +1,74 @@
+"""What the scale and zero point of a QuantizeLinear or a DequantizeLinear say."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import onnx_ir as ir
+
+from capsc.frontends.onnx.builder import Operands, Unsupported, known
+from capsc.ir.graph import Array, Shape, dtype_of
+from capsc.ir.quantization import QuantParams, Range
+
+_WIDTHS = (ir.DataType.INT8, ir.DataType.UINT8, ir.DataType.INT16, ir.DataType.UINT16)
+
+
+@dataclass(frozen=True)
+class Code:
+    """real = scale · (integer − zero_point), for integers from `low` to `high`."""
+
+    scale: float
+    zero_point: int
+    low: int
+    high: int
+
+    def real(self, integers: Array) -> Array:
+        return (integers.astype(np.float64) - self.zero_point) * self.scale
+
+    @property
+    def range(self) -> Range:
+        low, high = self.real(np.array([self.low, self.high]))
+        return float(low), float(high)
+
+    @property
+    def qparams(self) -> QuantParams | None:
+        """The same values in int8, if they fit: uint8 moves down by 128."""
+        fits = self.high - self.low == 255
+        return QuantParams(self.scale, self.zero_point - self.low - 128) if fits else None
+
+
+DYNAMIC = Code(1.0, 0, 0, 0)
+"""Of DynamicQuantizeLinear. With a scale of 1 and no rounding, what follows is the float model."""
+
+
+def code_of(integers: ir.Value, parameters: Operands) -> Code:
+    """`parameters` are the scale and, if there is one, the zero point."""
+    scale, zero_point = _arrays(parameters)
+    if integers.dtype not in _WIDTHS:
+        raise Unsupported(f"its activations are {integers.dtype}; capsc reads 8- and 16-bit ones.")
+    if np.ptp(scale) or np.ptp(zero_point):
+        raise Unsupported("its activations have a scale for each channel, not one for the tensor.")
+    if not 1e-38 < scale.flat[0] < 1e38:
+        raise Unsupported(f"its scale is {scale.flat[0]}, which is not a positive number.")
+    limits = np.iinfo(dtype_of(integers))
+    return Code(float(scale.flat[0]), int(zero_point.flat[0]), limits.min, limits.max)
+
+
+def spread_parameters(node: ir.Node, parameters: Operands, shape: Shape) -> list[Array]:
+    """The scale and the zero point of each element of a constant."""
+    axis, block = node.attributes.get_int("axis", 1), node.attributes.get_int("block_size", 0)
+    spread = []
+    for array in _arrays(parameters):
+        if array.size == 1:
+            array = array.reshape(())
+        elif block:
+            array = array.take(np.arange(shape[axis]) // block, axis)
+        elif array.ndim == 1:
+            array = array.reshape(shape[axis], *[1] * (len(shape) - 1 - axis % len(shape)))
+        spread.append(np.broadcast_to(array, shape))
+    return spread
+
+
+def _arrays(parameters: Operands) -> tuple[Array, Array]:
+    scale, zero_point = (*parameters, None)[:2]
+    zeros = np.zeros(()) if zero_point is None else known(zero_point, "its zero point")
+    return known(scale, "its scale").astype(np.float64), zeros.astype(np.float64)

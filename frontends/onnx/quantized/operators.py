@@ -1,0 +1,133 @@
+"""QOperator nodes, onnxruntime's too, as DequantizeLinear, a float op, QuantizeLinear."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import onnx_ir as ir
+
+from capsc.frontends.onnx import opsets
+from capsc.frontends.onnx.builder import Attributes, Builder, Operands, Unsupported, known
+from capsc.ir.graph import shape_of
+
+CONTRIB = "com.microsoft"
+Rule = Callable[[Builder, Operands, Attributes], ir.Value]
+
+
+def handles(domain: str, op_type: str) -> bool:
+    return op_type in (_CONTRIB if domain == CONTRIB else () if domain else _STANDARD)
+
+
+def restate(b: Builder, op_type: str, inputs: Operands, attributes: Attributes) -> ir.Value:
+    """Optional inputs that are left off the end reach a rule as None."""
+    if op_type != "QLinearConcat":
+        inputs = [*inputs, *[None] * 9]
+    return _CONTRIB[op_type](b, inputs, attributes)
+
+
+def _real(b: Builder, triple: Operands, axis: int = 0) -> ir.Value:
+    """From (integers, scale, zero point)."""
+    return b("DequantizeLinear", *triple, axis=axis)
+
+
+def _stored(b: Builder, y: ir.Value, pair: Operands, like: ir.Value | None) -> ir.Value:
+    """Onto (scale, zero point). With no zero point, the result has the type of `like`."""
+    assert like is not None and like.dtype is not None
+    scale, zero_point = pair
+    return b("QuantizeLinear", y, scale, zero_point or b.constant(np.zeros((), like.dtype.numpy())))
+
+
+def _bias(b: Builder, bias: ir.Value | None, *scales: ir.Value | None) -> ir.Value | None:
+    """An int32 bias counts in units of the input's scale times the weights'."""
+    if bias is None:
+        return None
+    x, w = (known(scale, "its scale").astype(np.float64).ravel() for scale in scales)
+    return b.constant(known(bias, "its bias") * x * w)
+
+
+def _channels_first(
+    b: Builder, x: ir.Value, attributes: Attributes, apply: Callable[[ir.Value], ir.Value]
+) -> ir.Value:
+    if not attributes.pop("channels_last", 0):
+        return apply(x)
+    rank = len(shape_of(x))
+    y = apply(b("Transpose", x, perm=[0, rank - 1, *range(1, rank - 1)]))
+    return b("Transpose", y, perm=[0, *range(2, rank), 1])
+
+
+def _conv(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    operands = [_real(b, inputs[3:6]), _bias(b, inputs[8], inputs[1], inputs[4])]
+    x = _real(b, inputs[:3])
+    y = _channels_first(b, x, attributes, lambda x: b("Conv", x, *operands, **attributes))
+    return _stored(b, y, inputs[6:8], inputs[0])
+
+
+def _gemm(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    """Its alpha multiplies the bias too. With no output scale, its result is float."""
+    weights = _real(b, inputs[3:6], axis=0 if attributes.get("transB") else 1)
+    bias, beta = _bias(b, inputs[6], inputs[1], inputs[4]), attributes.get("alpha", 1.0)
+    y = b("Gemm", _real(b, inputs[:3]), weights, bias, beta=beta, **attributes)
+    return y if inputs[7] is None else _stored(b, y, inputs[7:9], inputs[0])
+
+
+def _binary(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    y = b(op_type, _real(b, inputs[:3]), _real(b, inputs[3:6], axis=-1))
+    return _stored(b, y, inputs[6:8], inputs[0])
+
+
+def _unary(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    opset = attributes.pop("opset", 13)
+
+    def apply(x: ir.Value) -> ir.Value:
+        return opsets.restate(b, op_type, [x], attributes, 1, opset)[0]
+
+    y = _channels_first(b, _real(b, inputs[:3]), attributes, apply)
+    return _stored(b, y, inputs[3:5], inputs[0])
+
+
+def _softmax(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    return _unary("Softmax", b, inputs, {"axis": -1} | attributes)
+
+
+def _concat(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    parts = [_real(b, inputs[at : at + 3]) for at in range(2, len(inputs), 3)]
+    return _stored(b, b("Concat", *parts, **attributes), inputs[:2], inputs[2])
+
+
+def _where(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    y = b("Where", inputs[0], _real(b, inputs[1:4]), _real(b, inputs[4:7]))
+    return _stored(b, y, inputs[7:9], inputs[1])
+
+
+def _dynamic_matmul(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    y = b("MatMul", inputs[0], _real(b, inputs[1:4], axis=-1))
+    return y if inputs[4] is None else b("Add", y, inputs[4])
+
+
+def _matmul_to_float(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    x, weights, x_scale, scale, x_zero_point, zero_point, bias = inputs[:7]
+    real = _real(b, [x, x_scale, x_zero_point])
+    return _dynamic_matmul(b, [real, weights, scale, zero_point, bias], attributes)
+
+
+def _as_standard(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+    if set(attributes) - {"axis"}:
+        raise Unsupported("it has an attribute that capsc does not know.")
+    return b(op_type, *inputs[:3], **attributes)
+
+
+_STANDARD: dict[str, Rule] = {"QLinearConv": _conv, "QLinearMatMul": partial(_binary, "MatMul")}
+_UNARY = ("AveragePool", "GlobalAveragePool", "LeakyRelu", "ReduceMean", "Sigmoid")
+_CONTRIB: dict[str, Rule] = {
+    **_STANDARD,
+    **{f"QLinear{op_type}": partial(_binary, op_type) for op_type in ("Add", "Mul")},
+    **{f"QLinear{op_type}": partial(_unary, op_type) for op_type in _UNARY},
+    "DequantizeLinear": partial(_as_standard, "DequantizeLinear"),
+    "DynamicQuantizeMatMul": _dynamic_matmul,
+    "MatMulIntegerToFloat": _matmul_to_float,
+    "QGemm": _gemm,
+    "QLinearConcat": _concat,
+    "QLinearSoftmax": _softmax,
+    "QLinearWhere": _where,
+    "QuantizeLinear": partial(_as_standard, "QuantizeLinear"),
+}

@@ -1,0 +1,140 @@
+"""The source model as its exporter wrote it: what it needs, what it takes, and where to cut it."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import onnx
+import onnx_ir as ir
+
+from capsc.frontends import limits
+from capsc.frontends.files import EXPORT_AGAIN
+from capsc.frontends.onnx.opsets import OLDEST
+from capsc.ir.errors import CapscError, cut_at
+from capsc.ir.graph import DOMAIN, DOMAIN_VERSION, Shape
+
+
+def versions(imports: Iterable[onnx.OperatorSetIdProto]) -> dict[str, int]:
+    return {domain_of(entry): entry.version for entry in imports}
+
+
+def domain_of(entry: onnx.OperatorSetIdProto | onnx.NodeProto) -> str:
+    return "" if entry.domain == "ai.onnx" else entry.domain
+
+
+def check_versions(proto: onnx.ModelProto) -> None:
+    opsets = versions(proto.opset_import)
+    newest = onnx.defs.onnx_opset_version()
+    if opsets.get(DOMAIN, 0) > DOMAIN_VERSION:
+        raise CapscError(
+            f"A newer capsc wrote this model: its format version is {opsets[DOMAIN]}, and this "
+            f"capsc reads up to {DOMAIN_VERSION}.",
+            "Upgrade capsc, or convert the model again from its source.",
+        )
+    if not OLDEST <= opsets.get("", OLDEST) <= newest:
+        raise CapscError(
+            f"The model uses ONNX opset {opsets['']}; capsc reads opsets {OLDEST} to {newest}.",
+            "Export it with one of those. For a newer opset, upgrading `onnx` also works.",
+        )
+
+
+def reads(node: onnx.NodeProto) -> Iterator[str]:
+    """The names that `node` reads, from within its subgraphs too."""
+    yield from filter(None, node.input)
+    for attribute in node.attribute:
+        yield from (output.name for output in attribute.g.output)
+        for inner in attribute.g.node:
+            yield from reads(inner)
+
+
+def needed(nodes: Sequence[onnx.NodeProto], outputs: Iterable[str]) -> list[onnx.NodeProto]:
+    """The nodes that `outputs` depend on, in their own order as far as that can be run."""
+    producers = {name: index for index, node in enumerate(nodes) for name in node.output}
+    parents: dict[int, list[int]] = {}
+    pending = [producers[name] for name in outputs if name in producers]
+    while pending:
+        if (index := pending.pop()) not in parents:
+            parents[index] = [producers[name] for name in reads(nodes[index]) if name in producers]
+            pending += parents[index]
+    order: dict[int, None] = {}
+    entered = set()
+    pending = sorted(parents, reverse=True)
+    while pending:
+        if pending[-1] in entered:
+            order[pending.pop()] = None
+        else:
+            entered.add(pending[-1])
+            pending += [parent for parent in parents[pending[-1]] if parent not in entered]
+    return [nodes[index] for index in order]
+
+
+def tensor_names(graph: onnx.GraphProto) -> list[str]:
+    names = [value.name for value in graph.input] + [value.name for value in graph.initializer]
+    return names + [name for node in graph.node for name in node.output if name]
+
+
+def cut(proto: onnx.ModelProto, outputs: Sequence[str]) -> onnx.ModelProto:
+    """A copy of `proto` that has only what `outputs` need, and no stale shape annotations."""
+    source = proto.graph
+    limits.check(len(source.node), limits.NODES, "Nodes in the model")
+    own = [value.name for value in source.output]
+    names = tensor_names(source)
+    for name in outputs:
+        if name not in names:
+            close = difflib.get_close_matches(name, names)
+            raise CapscError(
+                f"The model has no tensor '{name}'.",
+                f"Its outputs are {own}." + (f" Similar names are {close}." if close else ""),
+            )
+    outputs = list(dict.fromkeys(outputs or own))
+    nodes = needed(source.node, outputs)
+    read = {name for node in nodes for name in reads(node)}.union(outputs)
+    weights = [tensor for tensor in source.initializer if tensor.name in read]
+    read -= {tensor.name for tensor in weights}
+    result = onnx.ModelProto(
+        ir_version=proto.ir_version,
+        functions=proto.functions,
+        metadata_props=proto.metadata_props,
+        opset_import=[onnx.helper.make_opsetid(*v) for v in versions(proto.opset_import).items()],
+    )
+    graph = result.graph
+    graph.name = source.name or "model"
+    graph.node.extend(nodes)
+    graph.initializer.extend(weights)
+    graph.input.extend(value for value in source.input if value.name in read)
+    graph.output.extend(onnx.ValueInfoProto(name=name) for name in outputs)
+    return result
+
+
+def input_type(value: onnx.ValueInfoProto, sizes: Mapping[str, int]) -> tuple[Shape, ir.DataType]:
+    """The static shape of a model input, a symbolic first dimension being a batch of 1."""
+    tensor = value.type.tensor_type
+    numeric = set(ir.DataType) - {ir.DataType.UNDEFINED, ir.DataType.STRING}
+    if tensor.elem_type not in numeric or not tensor.HasField("shape"):
+        raise CapscError(
+            f"Input '{value.name}' is not a tensor of numbers with a stated shape.", EXPORT_AGAIN
+        )
+    shape = []
+    for axis, dim in enumerate(tensor.shape.dim):
+        if dim.dim_value <= 0 and axis > 0 and sizes.get(dim.dim_param, 0) <= 0:
+            raise CapscError(
+                f"Axis {axis} of input '{value.name}' has no fixed size ({dim.dim_param or '?'}).",
+                f"Give it with --size {dim.dim_param}=N."
+                if dim.dim_param
+                else "Export the model with a fixed size for every axis but the batch.",
+            )
+        shape.append(dim.dim_value if dim.dim_value > 0 else sizes.get(dim.dim_param, 1))
+    limits.check_tensor(value.name, shape)
+    return tuple(shape), ir.DataType(tensor.elem_type)
+
+
+def advice(graph: onnx.GraphProto, node: onnx.NodeProto) -> str:
+    """How to end the model so that it does without `node`, one of the nodes of `graph`."""
+    computed = {value.name for value in graph.input}
+    spoilt = set(node.output)
+    for other in graph.node:
+        for names in (computed, spoilt):
+            if not names.isdisjoint(reads(other)):
+                names.update(other.output)
+    computed -= spoilt | {value.name for value in graph.input}
+    kept = [value.name for value in graph.output if value.name in computed]
+    return cut_at(kept or [name for name in reads(node) if name in computed][:1])

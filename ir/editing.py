@@ -1,0 +1,41 @@
+"""Graph edits that several passes need."""
+
+import onnx_ir as ir
+
+from capsc.ir.graph import activations
+from capsc.ir.ops import IntegerOp
+
+
+def sole_consumer(value: ir.Value) -> ir.Node | None:
+    """The one node that reads `value`, if nothing else sees it."""
+    uses = list(value.uses())
+    return uses[0].node if len(uses) == 1 and not value.is_graph_output() else None
+
+
+def is_used(value: ir.Value) -> bool:
+    return bool(value.uses()) or value.is_graph_output()
+
+
+def remove_unused(graph: ir.Graph) -> None:
+    for node in reversed(list(graph)):
+        if not any(map(is_used, node.outputs)):
+            graph.remove(node, safe=True)
+    for name, value in list(graph.initializers.items()):
+        if not is_used(value):
+            del graph.initializers[name]
+
+
+def set_op(node: ir.Node, op: IntegerOp) -> None:
+    """Give `node` other constants and attributes. Its tensors, and their shapes, stay."""
+    graph = node.graph
+    assert graph is not None and node.op_type == op.OP_TYPE
+    first = len(activations(node))
+    for index, constant in enumerate(node.inputs[first:], first):
+        node.replace_input_with(index, None)
+        if constant is not None:
+            del graph.initializers[constant.name or ""]
+    constants, attributes = op.operands(graph, node.outputs[0])
+    for index, constant in enumerate(constants, first):
+        node.replace_input_with(index, constant)
+    node.attributes.clear()
+    node.attributes.update({a.name: a for a in ir.convenience.convert_attributes(attributes)})

@@ -1,0 +1,1 @@
+"""Joining layers of an integer graph, so that less lies in memory between them."""

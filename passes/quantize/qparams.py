@@ -1,0 +1,29 @@
+"""From a range of real values to a grid of integers."""
+
+import numpy as np
+
+from capsc.ir.graph import Array
+from capsc.ir.quantization import QuantParams, Range, Scheme
+
+_HEADROOM = 2
+"""A 16-bit grid can spare a bit for values beyond those seen in calibration."""
+
+
+def snap(scales: Array | float, scheme: Scheme) -> Array:
+    """The nearest scales that the scheme allows and that are no finer."""
+    return np.asarray(2 ** np.ceil(np.log2(scales) - 1e-9) if scheme == "pow2" else scales)
+
+
+def choose_qparams(
+    limits: Range, bits: int, scheme: Scheme, symmetric: bool = False
+) -> QuantParams:
+    low, high = min(limits[0], 0), max(limits[1], 0)
+    if high - low < 1e-30:
+        low, high = -1, 1
+    if bits == 8 and scheme == "affine" and not symmetric:
+        scale = float(np.float32((high - low) / 255))
+        return QuantParams(scale, min(round(-128 - low / scale), 127))
+    # Qm.n counts 1.0 as Q0.7, and so clips one step rather than waste a bit.
+    steps = (1 << bits - 1) - (scheme == "affine")
+    reach = max(-low, high) * (_HEADROOM if bits > 8 else 1)
+    return QuantParams(float(np.float32(snap(reach / steps, scheme))), 0, bits)

@@ -1,0 +1,180 @@
+"""How much of the error in the outputs each layer of an integer graph is to blame for.
+
+A layer's own error is its integer result less what its float twin makes of the very same input.
+That error alone is added to the float model, and what reaches the outputs is the layer's share.
+So a coarse tensor that nothing depends on ranks low, and a layer is not blamed for its input.
+
+Requires the source's layout.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+import onnx_ir as ir
+
+from capsc.ir.builder import qparams
+from capsc.ir.data import Samples
+from capsc.ir.graph import Array, activations, dtype_of, name_of, shape_of, tensors
+from capsc.ir.ops import IntegerOp, QCopy, op_of, to_proto
+from capsc.ir.plan import layers_of
+from capsc.ir.quantization import QuantParams
+from capsc.ir.reference import trace
+from capsc.ir.session import Session
+from capsc.passes.quantize.prequantized import fixed_ranges
+
+_MOST_WORK = 8 * 10**9
+"""In MACs, over all the runs of the float model that one measurement takes."""
+_MACS_PER_VALUE = 30
+_FEWEST_SAMPLES, _MOST_SAMPLES = 2, 48
+_ZERO, _ONE = np.zeros((), np.float32), np.ones((), np.float32)
+
+
+@dataclass
+class Blame:
+    """Sums over the samples, for one layer or one input of the model."""
+
+    name: str
+    op: str
+    qparams: QuantParams
+    is_fixed: bool
+    """Whether the source model came with that grid."""
+    noise: float = 0
+    """The power that it adds to the outputs over their own, averaged over the outputs."""
+    values: int = 0
+    saturated: int = 0
+    peak: float = 0
+    """The largest magnitude among its values."""
+    clipping: float = 0
+    """This and the next two are the square error in its own result, by cause."""
+    rounding: float = 0
+    arithmetic: float = 0
+    """Rounded and pruned weights, and tables."""
+
+    def add(self, got: Array, wanted: Array) -> None:
+        within = np.clip(wanted, *self.qparams.range)
+        nearest = self.qparams.dequantize(self.qparams.quantize(wanted))
+        self.values += wanted.size
+        self.saturated += int(np.sum(np.abs(wanted - within) > self.qparams.scale))
+        self.peak = max(self.peak, float(np.abs(wanted).max()))
+        self.clipping += _power(wanted - within)
+        self.rounding += _power(nearest - within)
+        self.arithmetic += max(_power(got - within) - _power(nearest - within), 0)
+
+
+class Attribution:
+    """For a float graph, and any integer graph that differs from `integer` in its weights alone."""
+
+    def __init__(self, source: ir.Model, integer: ir.Model) -> None:
+        self._inputs = [name_of(value) for value in source.graph.inputs]
+        self._outputs = [name_of(value) for value in source.graph.outputs]
+        self._twins = _twins(source, integer)
+        self._fixed = fixed_ranges(source).keys()
+        self._inner = [name for name in self._twins if name not in self._inputs]
+        self._own = Session(_tapped(source, self._inner), [f"{n}.own" for n in self._inner])
+        self._ends = Session(_tapped(source, self._inner))
+        self._work = sum(
+            layer.op.macs(*layer.input_shapes) + _MACS_PER_VALUE * math.prod(shape_of(layer.output))
+            for layer in layers_of(integer.graph)
+        )
+
+    def measure(
+        self, integer: ir.Model, samples: Samples, apart: Collection[str] | None = None
+    ) -> list[Blame]:
+        """On as many of the first samples as take a few seconds at most.
+
+        With `apart`, only those layers are measured, each on what the float model feeds it. One
+        integer graph can then try a change to each of them, however much harm the others do.
+        """
+        all_qparams = {name_of(value): qparams(value) for value in tensors(integer.graph)}
+        blames = {
+            tensor: Blame(name, op, all_qparams[tensor], tensor in self._fixed)
+            for tensor, (name, op) in self._twins.items()
+            if apart is None or (name in apart and tensor in self._inner)
+        }
+        affordable = _MOST_WORK // max(self._work * len(blames), 1)
+        count = min(max(affordable, _FEWEST_SAMPLES), _MOST_SAMPLES)
+        signal, noise = np.zeros(len(self._outputs)), np.zeros((len(blames), len(self._outputs)))
+        for batch in itertools.islice(samples.batches(1), count):
+            x = {name: each[0] for name, each in batch.inputs.items()}
+            given = x if apart is None else x | self._results(x)
+            fed = {name: all_qparams[name].quantize(each)[None] for name, each in given.items()}
+            stored = fed | {name_of(node.outputs[0]): y for node, y in trace(integer, fed)}
+            got = {name: all_qparams[name].dequantize(stored[name][0]) for name in self._twins}
+            read = got | {name: all_qparams[name].dequantize(each[0]) for name, each in fed.items()}
+            wanted = x | self._results(read)
+            exact = self._disturbed(x, {})
+            signal += [_power(y) for y in exact]
+            for row, (tensor, blame) in zip(noise, blames.items(), strict=True):
+                blame.add(got[tensor], wanted[tensor])
+                outputs = self._disturbed(x, {tensor: got[tensor] - wanted[tensor]})
+                row += [_power(y - z) for y, z in zip(outputs, exact, strict=True)]
+        for row, blame in zip(noise, blames.values(), strict=True):
+            blame.noise = float(np.mean(row / np.maximum(signal, 1e-30)))
+        return list(blames.values())
+
+    def _results(self, given: Mapping[str, Array]) -> dict[str, Array]:
+        """What each float layer computes, when it reads the `given` tensors in place of its own."""
+        if not self._inner:
+            return {}
+        feeds = {name: given[name] for name in self._inputs}
+        for name in self._inner:
+            feeds[f"{name}.kept"] = _ZERO if name in given else _ONE
+            feeds[f"{name}.added"] = given.get(name, _ZERO)
+        return dict(zip(self._inner, self._own(feeds).values(), strict=True))
+
+    def _disturbed(self, x: Mapping[str, Array], errors: Mapping[str, Array]) -> list[Array]:
+        feeds = {name: x[name] + errors.get(name, _ZERO) for name in self._inputs}
+        for name in self._inner:
+            feeds |= {f"{name}.kept": _ONE, f"{name}.added": errors.get(name, _ZERO)}
+        return [y.astype(np.float64) for y in self._ends(feeds).values()]
+
+
+def _twins(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, str]]:
+    """The first float tensor that each layer's result stands for, with the layer's name and op."""
+    shapes = {name_of(v): shape_of(v) for v in tensors(source.graph) if dtype_of(v) == np.float32}
+    twins, taken = {}, set()
+    for value in tensors(integer.graph):
+        origin = value
+        while (node := origin.producer()) and _only_moves(node):
+            origin = activations(node)[0]
+        if origin in taken or shapes.get(name_of(value)) != shape_of(value):
+            continue
+        taken.add(origin)
+        if node and isinstance(op := op_of(node), IntegerOp):
+            twins[name_of(value)] = node.name or "", op.label(*map(shape_of, activations(node)))
+        else:
+            twins[name_of(value)] = name_of(value), "Input"
+    return twins
+
+
+def _only_moves(node: ir.Node) -> bool:
+    return node.op_type == "Reshape" or isinstance(op_of(node), QCopy)
+
+
+def _tapped(source: ir.Model, names: Collection[str]) -> onnx.ModelProto:
+    """Each named tensor T becomes T.own · T.kept + T.added, of which the last two are inputs."""
+    proto, helper, nodes = to_proto(source), onnx.helper, []
+    for node in proto.graph.node:
+        nodes.append(node)
+        for index, name in enumerate(node.output):
+            if name in names:
+                node.output[index] = f"{name}.own"
+                nodes += [
+                    helper.make_node("Mul", [f"{name}.own", f"{name}.kept"], [f"{name}.rest"]),
+                    helper.make_node("Add", [f"{name}.rest", f"{name}.added"], [name]),
+                ]
+                proto.graph.input.extend(
+                    helper.make_tensor_value_info(f"{name}.{role}", onnx.TensorProto.FLOAT, None)
+                    for role in ("kept", "added")
+                )
+    del proto.graph.node[:]
+    proto.graph.node.extend(nodes)
+    return proto
+
+
+def _power(x: Array) -> float:
+    return float(np.square(x, dtype=np.float64).sum())

@@ -1,0 +1,97 @@
+"""What tuning needs from the calibration data, read in one pass and in bounded memory."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import onnx_ir as ir
+
+from capsc.ir.data import InMemory, Samples
+from capsc.ir.graph import Array, name_of, shape_of
+from capsc.ir.quantization import Ranges
+from capsc.passes.quantize.calibrate import observe
+from capsc.passes.tune.clipping import BINS, clippable, histogram
+from capsc.passes.tune.layers import Weighted
+
+_MOST_VALUES = 24 << 20
+"""Of all the rows that are kept for rounding; and of all the samples that are held aside."""
+_FEWEST_ROWS, _ENOUGH_ROWS = 16, 4096
+_MOST_HELD, _MOST_HELD_MACS = 200, 10**9
+_FEWEST_TO_SPLIT = 10
+
+
+@dataclass(frozen=True)
+class CalibrationStatistics:
+    seen: dict[ir.Node, Array]
+    histograms: dict[str, Array]
+    held: dict[str, Array]
+    """The inputs and the float outputs of the samples that judge, and that nothing is fitted to."""
+    is_split: bool
+    """With very few samples, all of them are both fitted to and held."""
+
+
+def gather(
+    model: ir.Model, samples: Samples, ranges: Ranges, layers: list[Weighted]
+) -> CalibrationStatistics:
+    inputs, outputs = (
+        list(map(name_of, ends)) for ends in (model.graph.inputs, model.graph.outputs)
+    )
+    held_at = _held_aside(model, len(samples), layers)
+    is_split = len(samples) >= _FEWEST_TO_SPLIT
+    fitted = len(samples) - len(held_at) * is_split
+    keepers = [_Keeper(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
+    histograms = {name: np.zeros(BINS) for name in clippable(model, layers)}
+    held, number = [], 0
+    names = [*histograms, *(layer.input for layer in layers)]
+    for index, tensors in enumerate(observe(model, samples, names)):
+        if index in held_at:
+            held.append({name: tensors[name] for name in inputs})
+            if is_split:
+                continue
+        for keeper in keepers:
+            keeper.take(number, tensors[keeper.layer.input])
+        for name, counts in histograms.items():
+            counts += histogram(tensors[name], ranges[name])
+        number += 1
+    x = {name: np.stack([each[name] for each in held]) for name in inputs}
+    results = list(observe(model, InMemory(x), outputs))
+    return CalibrationStatistics(
+        {keeper.layer.node: keeper.rows for keeper in keepers},
+        histograms,
+        x | {name: np.stack([each[name] for each in results]) for name in outputs},
+        is_split,
+    )
+
+
+def _held_aside(model: ir.Model, count: int, layers: list[Weighted]) -> set[int]:
+    """Up to a fifth, spread evenly, since data is often sorted by class."""
+    macs = sum(layer.weights * layer.places for layer in layers)
+    values = sum(math.prod(shape_of(v)) for v in (*model.graph.inputs, *model.graph.outputs))
+    affordable = max(min(_MOST_HELD, _MOST_HELD_MACS // max(macs, 1), _MOST_VALUES // values), 4)
+    held = min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable)
+    return {(2 * n + 1) * count // (2 * held) for n in range(held)}
+
+
+def _row_counts(layers: list[Weighted], samples: int) -> list[tuple[Weighted, int]]:
+    """Halve the largest share until all fit. A layer with too few rows is rounded to nearest."""
+    counts = [min(layer.places * samples, max(_ENOUGH_ROWS, 8 * layer.depth)) for layer in layers]
+    widths = [layer.groups * layer.depth for layer in layers]
+    while (sizes := np.multiply(counts, widths)).sum() > _MOST_VALUES:
+        counts[sizes.argmax()] //= 2
+    return [pair for pair in zip(layers, counts, strict=True) if pair[1] >= _FEWEST_ROWS]
+
+
+class _Keeper:
+    """Keeps `count` of a layer's rows, equally many from each sample, at seeded places."""
+
+    def __init__(self, layer: Weighted, samples: int, count: int) -> None:
+        self.layer = layer
+        self.rows = np.zeros((layer.groups, count, layer.depth), np.float32)
+        self._samples = samples
+        self._rng = np.random.default_rng(0)
+
+    def take(self, number: int, x: Array) -> None:
+        first, end = (n * self.rows.shape[1] // self._samples for n in (number, number + 1))
+        if end > first:
+            places = self._rng.choice(self.layer.places, end - first, replace=False)
+            self.rows[:, first:end] = self.layer.rows(x, places)

@@ -1,0 +1,101 @@
+/* What every kernel shares: buffers in the arena, and the rounding of results. */
+#ifndef CAPSC_BASE_H
+#define CAPSC_BASE_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* The arena holds values of one width now and of another later. */
+#if defined(__GNUC__)
+#define CAPSC_MAY_ALIAS __attribute__((may_alias))
+#define CAPSC_ALIGNED __attribute__((aligned(8)))
+#define CAPSC_INLINE static inline __attribute__((always_inline, unused))
+#else
+#define CAPSC_MAY_ALIAS
+#define CAPSC_ALIGNED _Alignas(8)
+#define CAPSC_INLINE static inline
+#endif
+
+typedef int16_t CAPSC_MAY_ALIAS capsc_i16;
+typedef int32_t CAPSC_MAY_ALIAS capsc_i32;
+typedef int64_t CAPSC_MAY_ALIAS capsc_i64;
+
+/* A tensor in the arena. Row y lies in slot y % rows_held, so a few slots can serve as a ring. */
+typedef struct {
+    int32_t offset;
+    int32_t row_bytes;
+    int32_t rows_held;
+} capsc_buffer;
+
+CAPSC_INLINE int8_t *capsc_row(const capsc_buffer *buffer, int8_t *arena, int32_t y) {
+    return arena + buffer->offset +
+           (int32_t)((uint32_t)y % (uint32_t)buffer->rows_held) * buffer->row_bytes;
+}
+
+/* A kernel's `part` is such a range of the values in a row of its output. */
+typedef struct {
+    int32_t first, end;
+} capsc_range;
+
+/* Where a part leaves run number `run`, if a row is made of runs of `extent` values. */
+CAPSC_INLINE int32_t capsc_run_end(capsc_range part, int32_t run, int32_t extent) {
+    return part.end < (run + 1) * extent ? part.end : (run + 1) * extent;
+}
+
+/* How a sum becomes a result: clamp(round(sum * 2^shift * multiplier / 2^32) + zero_point).
+ * The compiler has proved that sum * 2^shift fits 32 bits. */
+typedef struct {
+    int16_t zero_point, low, high;
+    uint8_t shift;
+    uint8_t bytes; /* of one result */
+} capsc_requantization;
+
+CAPSC_INLINE int32_t capsc_clamp(int32_t x, int32_t low, int32_t high) {
+    return x < low ? low : x > high ? high : x;
+}
+
+CAPSC_INLINE int32_t capsc_requantize_sum(int32_t sum, int32_t multiplier,
+                                          const capsc_requantization *r) {
+    const int64_t product = (int64_t)(int32_t)((uint32_t)sum << r->shift) * multiplier;
+    return capsc_clamp((int32_t)((product + 0x80000000LL) >> 32) + r->zero_point, r->low, r->high);
+}
+
+/* The same, for a sum that may not fit 32 bits once shifted. */
+CAPSC_INLINE int32_t capsc_requantize_saturating(int32_t sum, int32_t multiplier,
+                                                 const capsc_requantization *r) {
+    const int32_t limit = INT32_MAX >> r->shift;
+    return capsc_requantize_sum(capsc_clamp(sum, -limit, limit), multiplier, r);
+}
+
+/* The lower of the two signed 4-bit weights in a byte. The upper is byte >> 4. */
+CAPSC_INLINE int32_t capsc_low_nibble(int32_t byte) {
+    return (int32_t)((uint32_t)byte << 28) >> 28;
+}
+
+/* Element `index` of an array of int8 or int16. */
+CAPSC_INLINE int32_t capsc_load(const void *array, int32_t index, int32_t bytes) {
+    return bytes == 1 ? ((const int8_t *)array)[index] : ((const capsc_i16 *)array)[index];
+}
+
+/* Copies by words where it can. The two runs must not overlap. */
+CAPSC_INLINE void capsc_move(int8_t *to, const int8_t *from, int32_t bytes) {
+    if ((((uintptr_t)to | (uintptr_t)from | (uintptr_t)bytes) & 3) == 0) {
+        for (int32_t n = 0; n < bytes / 4; n++) {
+            ((capsc_i32 *)to)[n] = ((const capsc_i32 *)from)[n];
+        }
+    } else {
+        for (int32_t n = 0; n < bytes; n++) {
+            to[n] = from[n];
+        }
+    }
+}
+
+CAPSC_INLINE void capsc_store(void *array, int32_t index, int32_t bytes, int32_t value) {
+    if (bytes == 1) {
+        ((int8_t *)array)[index] = (int8_t)value;
+    } else {
+        ((capsc_i16 *)array)[index] = (int16_t)value;
+    }
+}
+
+#endif

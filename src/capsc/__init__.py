@@ -1,0 +1,54 @@
+"""capsc compiles capsule networks and small CNNs to integer C for microcontrollers."""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from capsc.ir.errors import CapscError, CapscWarning, UsageError
+
+if TYPE_CHECKING:
+    from capsc.compiler.api import analyze, compile, convert
+    from capsc.compiler.budgets import Analysis
+    from capsc.compiler.build import Build, load
+    from capsc.compiler.profiling import Profile
+    from capsc.compiler.validation.compare import Validation
+
+__all__ = [
+    "Analysis",
+    "Build",
+    "CapscError",
+    "CapscWarning",
+    "Profile",
+    "UsageError",
+    "Validation",
+    "analyze",
+    "compile",
+    "convert",
+    "load",
+]
+
+# Left alone, onnxruntime keeps a device identifier on disk and reports each session to its maker.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+# Imported on first use, so that `capsc --help` does not wait for NumPy and ONNX.
+_HOMES = {
+    "Analysis": "budgets",
+    "Build": "build",
+    "Profile": "profiling",
+    "Validation": "validation.compare",
+    "analyze": "api",
+    "compile": "api",
+    "convert": "api",
+    "load": "build",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'capsc' has no attribute '{name}'")
+        return getattr(import_module(f"capsc.compiler.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""`python -m capsc`"""
+
+from capsc.compiler.cli import main
+
+main(prog_name="capsc")
