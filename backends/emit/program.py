@@ -107,7 +107,7 @@ def generate(
     environment = _environment()
     environment.filters["own"] = naming.own
     environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
-    environment.globals |= {"plan": plan, "pool": pool, "sites": contexts, "calls": calls}
+    environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
     environment.globals["cmsis_nn"] = any(module.startswith("cmsis_") for module in pool.modules)
 
