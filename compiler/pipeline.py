@@ -29,9 +29,9 @@ from capsc.passes.prune.crop import crop
 from capsc.passes.prune.zero_inputs import remove_zero_inputs
 from capsc.passes.quantize import check_support
 from capsc.passes.quantize.calibrate import calibrate, ranged_names
-from capsc.passes.quantize.levels import suit_levels
+from capsc.passes.quantize.calibrate.levels import suit_levels
+from capsc.passes.quantize.calibrate.synthetic import guess_ranges, synthetic_pictures
 from capsc.passes.quantize.prequantized import implied_ranges, is_enough, release_qparams
-from capsc.passes.quantize.synthetic import guess_ranges, synthetic_pictures
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.simplify import simplify
 from capsc.passes.tune import Tuner, fidelity

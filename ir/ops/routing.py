@@ -14,6 +14,7 @@ Self-attention routing is two such passes, the first with a linear gain.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,19 @@ COUPLING_ONE = 1 << 12
 """A coupling of 1. Sixteen products of a coupling and a prediction fit 32 bits."""
 SUM_SHIFT = 34
 PREDICTION_LIMIT = 32767
+
+
+class RoutingSizes(NamedTuple):
+    """The dimensions of a routing layer, which formulas call I, J, Do and Di."""
+
+    inputs: int
+    """The number of input capsules."""
+    outputs: int
+    """The number of output capsules."""
+    output_size: int
+    """The values in one output capsule."""
+    input_size: int
+    """The values in one input capsule."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,10 +79,9 @@ class QRouting(IntegerOp):
     inner_table_shift: int
 
     @property
-    def sizes(self) -> tuple[int, int, int, int]:
-        """I, J, Do, Di"""
+    def sizes(self) -> RoutingSizes:
         _, outputs, output_size, input_size = self.weights.shape
-        return len(self.capsule_scale), outputs, output_size, input_size
+        return RoutingSizes(len(self.capsule_scale), outputs, output_size, input_size)
 
     def output_shape(self, *inputs: Shape) -> Shape:
         return (1, *self.weights.shape[1:3])
@@ -87,13 +100,16 @@ class QRouting(IntegerOp):
         )
 
     def run(self, *inputs: Array) -> Array:
-        weights = self.weights.reshape(len(self.weights), -1, self.sizes[3]).astype(np.float64)
+        weights = self.weights.reshape(len(self.weights), -1, self.sizes.input_size).astype(
+            np.float64
+        )
         return np.stack([self._route(self._predictions(weights, u))[None] for u in inputs[0]])
 
     def _predictions(self, weights: Array, u: Array) -> Array:
-        centred = u.reshape(self.sizes[0], -1, 1).astype(np.float64) - self.input_zero_point
+        inputs, outputs, output_size, _ = self.sizes
+        centred = u.reshape(inputs, -1, 1).astype(np.float64) - self.input_zero_point
         scaled = (weights @ centred).astype(np.int64) * self.capsule_scale[:, None, None]
-        return round_shift(scaled, 8).reshape(self.sizes[:3])
+        return round_shift(scaled, 8).reshape(inputs, outputs, output_size)
 
     def _route(self, p: Array) -> Array:
         earlier = np.zeros(p.shape[1:], np.int64)

@@ -75,7 +75,7 @@ def _squash(layout: Layout, node: ir.Node, op: QSoftmax | QSquash) -> bool:
 
 def _routing(layout: Layout, node: ir.Node, op: QRouting) -> bool:
     """The order of the input capsules folds into everything that is indexed by capsule."""
-    size = op.sizes[3]
+    size = op.sizes.input_size
     if not _capsules_lie_together(layout.input_view(node), size):
         _regroup_channels(layout, node, size)
     view = layout.input_view(node)

@@ -27,7 +27,7 @@ def remove_zero_inputs(model: ir.Model, pruned: Collection[str] = ()) -> None:
         if isinstance(op, QRouting) and op.softmax_over == "outputs":
             kept = np.asarray(op.weights.any((1, 2, 3)))
             if kept.any() and not kept.all():
-                _gather(model.graph, layer, kept, op.sizes[3], op.with_inputs(kept))
+                _gather(model.graph, layer, kept, op.sizes.input_size, op.with_inputs(kept))
         elif isinstance(op, QConv) and layer.name in pruned and is_dense(layer):
             kept = np.asarray(op.weights.any((0, 1, 2)))
             if kept.any() and np.sum(~kept) >= CHANNEL_MULTIPLE:

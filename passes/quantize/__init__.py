@@ -12,9 +12,9 @@ from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ports import Port, set_port
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.passes.quantize.calibrate import ranged_names
+from capsc.passes.quantize.calibrate.ranges import suit_readers
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule
-from capsc.passes.quantize.ranges import suit_readers
 from capsc.passes.quantize.rules import OPERATORS, RULES, refusal, rule_for
 from capsc.passes.quantize.tuning import Tuning
 from capsc.passes.quantize.widths import wide_tensors

@@ -9,7 +9,7 @@ import onnx_ir as ir
 
 from capsc.ir.graph import Array, activations, constant_of, name_of, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, QConv, op_of
-from capsc.passes.quantize.linear import geometry
+from capsc.passes.quantize.rules.linear import geometry
 from capsc.passes.quantize.tuning import layer_name
 
 

@@ -19,7 +19,7 @@ from capsc.ir.ops import (
 )
 from capsc.ir.plan import layers_of
 from capsc.passes.quantize import quantize
-from capsc.passes.quantize.gains import curve
+from capsc.passes.quantize.rules.gains import curve
 from capsc.passes.quantize.tuning import Choice, LayerTuning
 from support.integer import Graph
 

@@ -12,8 +12,10 @@ from capsc.ir.graph import constant_of, shape_of
 from capsc.ir.ops import QAdd, QBinary
 from capsc.ir.ops.broadcast import Function
 from capsc.ir.quantization import find_qparams
-from capsc.passes.quantize.moves import constant_tensor
-from capsc.passes.quantize.operands import (
+from capsc.passes.quantize.qparams import snap
+from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
+from capsc.passes.quantize.rules.moves import constant_tensor
+from capsc.passes.quantize.rules.operands import (
     Operand,
     constant_operand,
     constant_qparams,
@@ -21,9 +23,7 @@ from capsc.passes.quantize.operands import (
     split,
     with_rank,
 )
-from capsc.passes.quantize.qparams import snap
-from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
-from capsc.passes.quantize.reductions import reduce
+from capsc.passes.quantize.rules.reductions import reduce
 
 _HALF_OF_A_SUM = (1 << 30) - (1 << 16)
 

@@ -12,9 +12,9 @@ from capsc.ir.graph import Shape, activations, shape_of
 from capsc.ir.ops import QAveragePool, QMaxPool
 from capsc.ir.ops.copy import positions
 from capsc.ir.quantization import find_qparams
-from capsc.passes.quantize.linear import TOO_MANY_AXES, as_image, define_image, geometry
-from capsc.passes.quantize.moves import requantized
 from capsc.passes.quantize.quantizer import Quantizer, Rule
+from capsc.passes.quantize.rules.linear import TOO_MANY_AXES, as_image, define_image, geometry
+from capsc.passes.quantize.rules.moves import requantized
 
 
 def _windows(node: ir.Node, image: Shape) -> tuple[QMaxPool, Shape]:

@@ -11,9 +11,9 @@ from capsc.ir.graph import shape_of
 from capsc.ir.ops import Length, QLength, QSquash, Squash
 from capsc.ir.ops.copy import positions
 from capsc.ir.quantization import QuantParams
-from capsc.passes.quantize.gains import Curve, curve
 from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
+from capsc.passes.quantize.rules.gains import Curve, curve
 
 
 def squashed_qparams(

@@ -13,8 +13,8 @@ from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import QCopy, QResample
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.resample import ONE
-from capsc.passes.quantize.moves import define_moved, requantized
 from capsc.passes.quantize.quantizer import Quantizer, Rule
+from capsc.passes.quantize.rules.moves import define_moved, requantized
 
 _FILL = -1
 _LONGEST_AXIS = (1 << 31) // ONE - 1

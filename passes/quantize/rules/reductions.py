@@ -16,8 +16,8 @@ from capsc.ir.ops.broadcast import Fold
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.softmax import LONGEST
 from capsc.ir.quantization import QuantParams
-from capsc.passes.quantize.operands import Arrange, Operand, operand, split
 from capsc.passes.quantize.quantizer import Quantizer, Rule
+from capsc.passes.quantize.rules.operands import Arrange, Operand, operand, split
 
 
 def reduce(

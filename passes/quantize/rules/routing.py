@@ -19,11 +19,11 @@ from capsc.ir.ops.capsules import SquashAlong
 from capsc.ir.ops.routing import COUPLING_ONE, PREDICTION_LIMIT, SUM_SHIFT, uniform_coupling
 from capsc.ir.quantization import QuantParams, Scheme
 from capsc.passes.quantize.calibrate import prediction_sum
-from capsc.passes.quantize.capsules import squashed_qparams
-from capsc.passes.quantize.gains import Curve, curve
 from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
+from capsc.passes.quantize.rules.capsules import squashed_qparams
+from capsc.passes.quantize.rules.gains import Curve, curve
 from capsc.passes.quantize.tuning import LayerTuning
 
 _LARGEST_CAPSULE_SCALE = 128

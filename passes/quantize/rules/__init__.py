@@ -9,7 +9,9 @@ from capsc.ir.errors import NO_KERNEL, CapscError, Fault, NodeError, many_faults
 from capsc.ir.graph import DOMAIN, activations, name_of, shape_of
 from capsc.ir.movement import MOVES
 from capsc.ir.ops import Op
-from capsc.passes.quantize import (
+from capsc.passes.quantize.chains import ONLY_IN_CHAINS, UNARY, Chains
+from capsc.passes.quantize.quantizer import Rule
+from capsc.passes.quantize.rules import (
     binary,
     capsules,
     linear,
@@ -19,9 +21,7 @@ from capsc.passes.quantize import (
     resample,
     routing,
 )
-from capsc.passes.quantize.chains import ONLY_IN_CHAINS, UNARY, Chains
-from capsc.passes.quantize.quantizer import Rule
-from capsc.passes.quantize.tables import tabulate
+from capsc.passes.quantize.rules.tables import tabulate
 from capsc.passes.quantize.tuning import layer_name
 from capsc.passes.simplify import LOWERINGS
 
