@@ -147,11 +147,13 @@ def emit(integer: ir.Model, settings: Settings) -> tuple[backends.Program, Plan]
     return backends.generate(integer, plan, kernels, target, naming), plan
 
 
-def _choices(integer: ir.Model, settings: Settings) -> tuple[dict[Layer, backends.Kernel], Planner]:
+def _choices(
+    integer: ir.Model, settings: Settings
+) -> tuple[dict[Layer, backends.Variants], Planner]:
     target = settings.target.using(settings.cores)
     layers = layers_of(integer.graph, at_once=target.cluster is not None)
     kernels = backends.select_kernels(layers, target, settings.kernels)
-    return kernels, Planner(integer.graph, {layer: k.options for layer, k in kernels.items()})
+    return kernels, Planner(integer.graph, kernels)
 
 
 def _fit_to_cmsis_nn(integer: ir.Model, settings: Settings) -> None:

@@ -82,11 +82,14 @@ def layers_of(graph: ir.Graph, at_once: bool = False) -> list[Layer]:
 
 
 @dataclass(frozen=True)
-class Variant:
-    """One way to run a layer: the working memory that it takes, and roughly how long."""
+class VariantCost:
+    """What the memory planner knows of a kernel variant."""
 
-    size: int = 0
+    id: str = ""
+    """Unique among the variants of one layer."""
+    scratch_bytes: int = 0
     cycles: int = 0
+    """The backend's estimate for the whole layer."""
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,8 @@ class Plan:
     lifetimes: Mapping[ir.Value, Lifetime]
     scratch: Mapping[Layer, Buffer]
     """Nothing in it lasts from one step to the next."""
-    cycles: Mapping[Layer, int]
-    """The backend's estimate for each layer, with that much scratch."""
+    variants: Mapping[Layer, VariantCost]
+    """The kernel variant that was chosen for each layer."""
     arena_bytes: int
     lower_bound: int
     """The most bytes that are in use at once: no placement of these buffers can take fewer."""
@@ -147,6 +150,10 @@ class Plan:
     @property
     def layers(self) -> list[Layer]:
         return [layer for group in self.groups for layer in group.layers]
+
+    @property
+    def cycles(self) -> int:
+        return sum(variant.cycles for variant in self.variants.values())
 
     def buffer(self, value: ir.Value) -> Buffer:
         return self.buffers[storage_of(value)]

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, requantization
+from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import QConv
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 _CHUNKS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _CALL_CYCLES = 45
@@ -110,7 +112,7 @@ class Im2col:
         stage_cycles: float,
         multiply_cycles: Callable[[int], float],
         routines: Callable[[EmitContext, int], tuple[str, str, Sequence[Array]]],
-    ) -> Kernel:
+    ) -> Variants:
         """Offer strips of several lengths.
 
         Cycles are those to stage one pixel, and to multiply so many. Given the chunk, `routines`
@@ -127,15 +129,22 @@ class Im2col:
                 row += 2 * _CALL_CYCLES + multiply_cycles(count)
             return round(row * self.groups * self.layer.steps)
 
-        def emit(ctx: EmitContext) -> str:
-            chunk = chunks[ctx.scratch.size]
+        def emit(chunk: int, ctx: EmitContext) -> str:
             stage, multiply, weights = routines(ctx, chunk)
             fields: dict[str, Field] = {"stage": stage, "multiply": multiply, "chunk": chunk}
             return ctx.call("conv", self._fields(ctx, weights) | fields)
 
-        return Kernel([Variant(size, cycles(chunk)) for size, chunk in chunks.items()], emit)
+        return [
+            Variant(
+                id=f"im2col_{chunk}",
+                scratch_bytes=size,
+                cycles=cycles(chunk),
+                emit=partial(emit, chunk),
+            )
+            for size, chunk in chunks.items()
+        ]
 
-    def in_place(self, row_cycles: float, routine: Callable[[], tuple[str, Array]]) -> Kernel:
+    def in_place(self, row_cycles: float, routine: Callable[[], tuple[str, Array]]) -> Variants:
         """For a pointwise layer. `routine` gives the body of `multiply`, and its weights."""
 
         def emit(ctx: EmitContext) -> str:
@@ -150,7 +159,13 @@ class Im2col:
             }
             return ctx.call("pointwise", fields)
 
-        return Kernel([Variant(cycles=round(self.layer.steps * (row_cycles + _CALL_CYCLES)))], emit)
+        return [
+            Variant(
+                id="in_place",
+                cycles=round(self.layer.steps * (row_cycles + _CALL_CYCLES)),
+                emit=emit,
+            )
+        ]
 
     def _fields(self, ctx: EmitContext, weights: Sequence[Array]) -> dict[str, Field]:
         op, (_, height, width, channels) = self.op, self.layer.input_shapes[0]

@@ -4,8 +4,9 @@ import itertools
 import math
 from collections.abc import Callable
 
-from capsc.backends.api import EmitContext, Kernel, requantization
+from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import (
     PoolOp,
@@ -15,7 +16,7 @@ from capsc.ir.ops import (
     QRunningMaxPool,
     RunningPoolOp,
 )
-from capsc.ir.plan import Layer, Variant, size_of
+from capsc.ir.plan import Layer, size_of
 
 POOLS = (QAveragePool, QMaxPool, QRunningAveragePool, QRunningMaxPool)
 _MOST_RUNS = 7
@@ -46,7 +47,7 @@ def has_plain_edges(layer: Layer, op: PoolOp) -> bool:
 
 def window_kernel(
     layer: Layer, op: PoolOp, output_cycles: float, body: Callable[[int], str]
-) -> Kernel:
+) -> Variants:
     """`body` writes a `capsc_rows_window_fn`, given the bytes of the input's ring, or 0."""
 
     def emit(ctx: EmitContext) -> str:
@@ -65,10 +66,10 @@ def window_kernel(
         return ctx.call("rows", fields)
 
     cycles = math.prod(shape_of(layer.output)) * output_cycles + 80 * layer.steps
-    return Kernel([Variant(cycles=round(cycles))], emit)
+    return [Variant(cycles=round(cycles), emit=emit)]
 
 
-def pair_kernel(layer: Layer, value_cycles: float, body: Callable[[], str]) -> Kernel:
+def pair_kernel(layer: Layer, value_cycles: float, body: Callable[[], str]) -> Variants:
     """`body` writes a `capsc_rows_pair_fn`."""
 
     def emit(ctx: EmitContext) -> str:
@@ -81,12 +82,12 @@ def pair_kernel(layer: Layer, value_cycles: float, body: Callable[[], str]) -> K
         return ctx.call("rows", fields)
 
     cycles = math.prod(shape_of(layer.output)) * value_cycles + 70 * layer.steps
-    return Kernel([Variant(cycles=round(cycles))], emit)
+    return [Variant(cycles=round(cycles), emit=emit)]
 
 
 def running_kernel(
     layer: Layer, op: RunningPoolOp, value_cycles: float, body: Callable[[], str] | None = None
-) -> Kernel:
+) -> Variants:
     """`body` writes a `capsc_running_fold_fn`. Without it, the portable one serves."""
     channels, is_average = layer.input_shapes[0][3], isinstance(op, QAveragePool)
 
@@ -108,4 +109,4 @@ def running_kernel(
         return ctx.call("running", fields, "average" if is_average else "max")
 
     cycles = channels * (op.size[0] * (op.size[1] + 2) * value_cycles + 20 * is_average)
-    return Kernel([Variant(cycles=round(cycles) + 70 * layer.steps)], emit)
+    return [Variant(cycles=round(cycles) + 70 * layer.steps, emit=emit)]

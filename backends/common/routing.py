@@ -1,14 +1,15 @@
 """The scratch and the constants of a layer that runs through `capsc_routing_run`, on any target."""
 
 from collections.abc import Callable
+from functools import partial
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field, nibbles
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
-from capsc.ir.plan import Variant
 
 _BLOCKS = (4, 8, 12, 16)
 _FLUSH_CYCLES = 10
@@ -39,7 +40,7 @@ def portable_weights(op: QRouting) -> Array:
 
 def routing_kernel(
     op: QRouting, pair_cycles: float, steps: Callable[[EmitContext], tuple[dict[str, Field], Array]]
-) -> Kernel:
+) -> Variants:
     """Offer blocks of several lengths.
 
     `pair_cycles` is the cost of one pair of capsules in one pass. `steps` returns the fields that
@@ -52,15 +53,20 @@ def routing_kernel(
         flushes = -(-inputs // block) * size * _FLUSH_CYCLES
         return round(op.passes * outputs * (inputs * pair_cycles + flushes))
 
-    def emit(ctx: EmitContext) -> str:
-        block, (routines, weights) = blocks[ctx.scratch.size], steps(ctx)
+    def emit(block: int, ctx: EmitContext) -> str:
+        routines, weights = steps(ctx)
         fields: dict[str, Field] = {"block": block, **routines}
         offset = ctx.scratch.offset
         for name, length in _regions(op, block).items():
             fields[name], offset = offset, offset + length
         return ctx.call("routing", routing_fields(ctx, op, weights) | fields)
 
-    return Kernel([Variant(room, cycles(block)) for room, block in blocks.items()], emit)
+    return [
+        Variant(
+            id=f"block_{block}", scratch_bytes=room, cycles=cycles(block), emit=partial(emit, block)
+        )
+        for room, block in blocks.items()
+    ]
 
 
 def state_regions(op: QRouting) -> dict[str, int]:

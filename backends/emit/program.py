@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import jinja2
 import onnx_ir as ir
 
-from capsc.backends.api import PREFIX, ConstantPool, EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.emit import c_source
+from capsc.backends.emit.context import PREFIX, ConstantPool, EmitContext
 from capsc.backends.emit.known_answer import known_answer
 from capsc.backends.riscv.pulp.memory import L1
 from capsc.ir.builder import qparams
@@ -90,7 +91,7 @@ _CLUSTER_FIRMWARE = {
 
 
 def generate(
-    model: ir.Model, plan: Plan, kernels: Mapping[Layer, Kernel], target: Target, naming: Naming
+    model: ir.Model, plan: Plan, kernels: Mapping[Layer, Variants], target: Target, naming: Naming
 ) -> Program:
     pool, name = ConstantPool(), naming.name
     if target.cluster:
@@ -99,7 +100,10 @@ def generate(
     contexts = {
         layer: EmitContext(layer, number, plan, pool) for number, layer in enumerate(plan.layers)
     }
-    calls = {layer: kernels[layer].emit(ctx) for layer, ctx in contexts.items()}
+    chosen = {
+        layer: v for layer, each in kernels.items() for v in each if v.id == plan.variants[layer].id
+    }
+    calls = {layer: chosen[layer].emit(ctx) for layer, ctx in contexts.items()}
     weight_bytes = {layer: ctx.weight_bytes for layer, ctx in contexts.items()}
     inputs = _endpoints(model.graph.inputs, f"{name}_input", plan)
     outputs = _endpoints(model.graph.outputs, f"{name}_output", plan)
@@ -125,7 +129,7 @@ def generate(
     sources = sorted(path for path in files if path.endswith((".c", ".S")))
     firmware = _CLUSTER_FIRMWARE if target.cluster else _FIRMWARE
     files |= render(firmware, sources=sources, build_id=build_id)
-    library_calls = {layer: kernel.library_call for layer, kernel in kernels.items()}
+    library_calls = {layer: variant.library_call for layer, variant in chosen.items()}
     return Program(files, inputs, outputs, weight_bytes, library_calls, build_id, pool.l1_bytes)
 
 

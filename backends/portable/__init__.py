@@ -1,13 +1,12 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
-from capsc.backends.api import KernelTable
 from capsc.backends.portable import broadcast, capsules, conv, elementwise, moves, pool
 
-KERNELS: KernelTable = {
-    **broadcast.KERNELS,
-    **capsules.KERNELS,
-    **conv.KERNELS,
-    **elementwise.KERNELS,
-    **moves.KERNELS,
-    **pool.KERNELS,
-}
+KERNELS = [
+    *broadcast.KERNELS,
+    *capsules.KERNELS,
+    *conv.KERNELS,
+    *elementwise.KERNELS,
+    *moves.KERNELS,
+    *pool.KERNELS,
+]

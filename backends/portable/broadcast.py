@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
 from capsc.backends.common.loops import Loop, binary_loops, constant_row, reduction_loops
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import BroadcastOp, QBinary, QReduce
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 
 def _operands(ctx: EmitContext, op: BroadcastOp, weights: Sequence[int]) -> dict[str, Field]:
@@ -31,7 +32,7 @@ def _operands(ctx: EmitContext, op: BroadcastOp, weights: Sequence[int]) -> dict
 
 def _kernel(
     layer: Layer, op: BroadcastOp, loops: Sequence[Loop], own: Mapping[str, Field], entry: str
-) -> Kernel:
+) -> Variants:
     runs = math.prod(loop[0] for loop in loops[1:])
     weights, value_cycles = (op.weights, 45) if isinstance(op, QBinary) else ((1, 1), 14)
 
@@ -47,15 +48,15 @@ def _kernel(
         return ctx.call("broadcast", {**_operands(ctx, op, weights), **fields, **own}, entry)
 
     cycles = layer.steps * runs * (45 * len(loops) + value_cycles * loops[0][0])
-    return Kernel([Variant(cycles=cycles)], emit)
+    return [Variant(cycles=cycles, emit=emit)]
 
 
-def binary(layer: Layer, op: QBinary) -> Kernel:
+def binary(layer: Layer, op: QBinary) -> Variants:
     function = {"function": f"CAPSC_{op.function.upper()}"}
     return _kernel(layer, op, binary_loops(layer, op), function, "row")
 
 
-def reduce(layer: Layer, op: QReduce) -> Kernel:
+def reduce(layer: Layer, op: QReduce) -> Variants:
     inner, outer = reduction_loops(layer, op)
     own: dict[str, Field] = {
         "folded": math.prod(loop[0] for loop in inner[1:]),
@@ -65,4 +66,7 @@ def reduce(layer: Layer, op: QReduce) -> Kernel:
     return _kernel(layer, op, inner + outer, own, "reduce")
 
 
-KERNELS: KernelTable = {QBinary: binary, QReduce: reduce}
+KERNELS = [
+    Kernel("portable.binary", [QBinary], binary, ANY_WIDTH),
+    Kernel("portable.reduce", [QReduce], reduce, ANY_WIDTH),
+]

@@ -5,17 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.api import Kernel, Variant, Variants
 from capsc.backends.common.routing import portable_step, portable_weights, routing_kernel
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import Array
 from capsc.ir.ops import QLength, QRouting, QSelect, QSquash
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 
 def squash_kernel(
     layer: Layer, op: QSquash, capsule_cycles: int, routine: Callable[[EmitContext], str]
-) -> Kernel:
+) -> Variants:
     """`routine` returns the symbol of a `capsc_squash_fn`."""
     count = math.prod(layer.input_shapes[0]) // op.size
 
@@ -31,14 +32,14 @@ def squash_kernel(
         }
         return ctx.call("squash", fields, "row")
 
-    return Kernel([Variant(cycles=count * capsule_cycles)], emit)
+    return [Variant(cycles=count * capsule_cycles, emit=emit)]
 
 
-def squash(layer: Layer, op: QSquash) -> Kernel:
+def squash(layer: Layer, op: QSquash) -> Variants:
     return squash_kernel(layer, op, 70 + 20 * op.size, lambda ctx: "capsc_squash_capsules")
 
 
-def length(layer: Layer, op: QLength) -> Kernel:
+def length(layer: Layer, op: QLength) -> Variants:
     count = math.prod(layer.input_shapes[0]) // op.size
 
     def emit(ctx: EmitContext) -> str:
@@ -53,10 +54,10 @@ def length(layer: Layer, op: QLength) -> Kernel:
         }
         return ctx.call("length", fields)
 
-    return Kernel([Variant(cycles=count * (300 + 8 * op.size))], emit)
+    return [Variant(cycles=count * (300 + 8 * op.size), emit=emit)]
 
 
-def routing(layer: Layer, op: QRouting) -> Kernel:
+def routing(layer: Layer, op: QRouting) -> Variants:
     def steps(ctx: EmitContext) -> tuple[dict[str, Field], Array]:
         names = ("predict", "predict_evenly", "couple", "accumulate")
         return {name: portable_step(ctx, op, name) for name in names}, portable_weights(op)
@@ -65,7 +66,7 @@ def routing(layer: Layer, op: QRouting) -> Kernel:
     return routing_kernel(op, size * (7 * input_size + 25) + 40, steps)
 
 
-def select(layer: Layer, op: QSelect) -> Kernel:
+def select(layer: Layer, op: QSelect) -> Variants:
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
             "input": ctx.offset(layer.inputs[0]),
@@ -76,7 +77,12 @@ def select(layer: Layer, op: QSelect) -> Kernel:
         }
         return ctx.call("select", fields)
 
-    return Kernel([Variant(cycles=len(op.kept) * (14 + 7 * op.size))], emit)
+    return [Variant(cycles=len(op.kept) * (14 + 7 * op.size), emit=emit)]
 
 
-KERNELS: KernelTable = {QLength: length, QRouting: routing, QSelect: select, QSquash: squash}
+KERNELS = [
+    Kernel("portable.length", [QLength], length, [16]),
+    Kernel("portable.routing", [QRouting], routing),
+    Kernel("portable.select", [QSelect], select),
+    Kernel("portable.squash", [QSquash], squash, [16]),
+]

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable
+from capsc.backends.api import Kernel, Variants
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.emit.c_source import nibbles, words
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
 
 
-def conv(layer: Layer, op: QConv) -> Kernel:
+def conv(layer: Layer, op: QConv) -> Variants:
     im2col = Im2col(layer, op, depthwise=op.is_depthwise)
 
     def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
@@ -27,4 +28,6 @@ def conv(layer: Layer, op: QConv) -> Kernel:
     return im2col.kernel(5 * im2col.inputs, lambda count: count * pixel_cycles, routines)
 
 
-KERNELS: KernelTable = {QConv: conv}
+KERNELS = [
+    Kernel("portable.conv", [QConv], conv),
+]

@@ -3,26 +3,27 @@
 import math
 from collections.abc import Callable
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QAdd, QArgMax, QCurve, QSoftmax, QTable
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 
 def _kernel(
     layer: Layer, module: str, value_cycles: int, fields: Callable[[EmitContext], dict[str, Field]]
-) -> Kernel:
+) -> Variants:
     def emit(ctx: EmitContext) -> str:
         names = ("input",) if len(layer.inputs) == 1 else ("a", "b")
         tensors = zip((*names, "output"), (*layer.inputs, layer.output), strict=True)
         buffers: dict[str, Field] = {name: ctx.buffer(value) for name, value in tensors}
         return ctx.call(module, buffers | fields(ctx), "row")
 
-    return Kernel([Variant(cycles=value_cycles * math.prod(layer.input_shapes[0]))], emit)
+    return [Variant(cycles=value_cycles * math.prod(layer.input_shapes[0]), emit=emit)]
 
 
-def add(layer: Layer, op: QAdd) -> Kernel:
+def add(layer: Layer, op: QAdd) -> Variants:
     fields: dict[str, Field] = {
         "a_weight": op.weights[0],
         "b_weight": op.weights[1],
@@ -33,14 +34,14 @@ def add(layer: Layer, op: QAdd) -> Kernel:
     return _kernel(layer, "add", 26, lambda ctx: fields)
 
 
-def table(layer: Layer, op: QTable) -> Kernel:
+def table(layer: Layer, op: QTable) -> Variants:
     def fields(ctx: EmitContext) -> dict[str, Field]:
         return {"table": ctx.array("table", op.table), "output_bytes": op.bits // 8}
 
     return _kernel(layer, "table", 9, fields)
 
 
-def curve(layer: Layer, op: QCurve) -> Kernel:
+def curve(layer: Layer, op: QCurve) -> Variants:
     def fields(ctx: EmitContext) -> dict[str, Field]:
         return {
             "table": ctx.array("table", op.table),
@@ -54,7 +55,7 @@ def curve(layer: Layer, op: QCurve) -> Kernel:
     return _kernel(layer, "curve", 70, fields)
 
 
-def softmax(layer: Layer, op: QSoftmax) -> Kernel:
+def softmax(layer: Layer, op: QSoftmax) -> Variants:
     fields: dict[str, Field] = {
         "input_bytes": dtype_of(layer.inputs[0]).itemsize,
         "size": op.size,
@@ -67,7 +68,7 @@ def softmax(layer: Layer, op: QSoftmax) -> Kernel:
     return _kernel(layer, "softmax", 80, lambda ctx: fields)
 
 
-def argmax(layer: Layer, op: QArgMax) -> Kernel:
+def argmax(layer: Layer, op: QArgMax) -> Variants:
     fields: dict[str, Field] = {
         "input_bytes": dtype_of(layer.inputs[0]).itemsize,
         "size": layer.input_shapes[0][-1],
@@ -78,4 +79,10 @@ def argmax(layer: Layer, op: QArgMax) -> Kernel:
     return _kernel(layer, "argmax", 14, lambda ctx: fields)
 
 
-KERNELS: KernelTable = {QArgMax: argmax, QAdd: add, QCurve: curve, QSoftmax: softmax, QTable: table}
+KERNELS = [
+    Kernel("portable.argmax", [QArgMax], argmax, ANY_WIDTH),
+    Kernel("portable.add", [QAdd], add),
+    Kernel("portable.curve", [QCurve], curve, [16]),
+    Kernel("portable.softmax", [QSoftmax], softmax, ANY_WIDTH),
+    Kernel("portable.table", [QTable], table),
+]

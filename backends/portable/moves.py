@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QConcat, QCopy, QRequantize, QResample
-from capsc.ir.plan import Layer, Variant, size_of
+from capsc.ir.plan import Layer, size_of
 
 
-def copy(layer: Layer, op: QCopy) -> Kernel:
+def copy(layer: Layer, op: QCopy) -> Variants:
     count = math.prod(op.extents)
 
     def emit(ctx: EmitContext) -> str:
@@ -28,10 +29,10 @@ def copy(layer: Layer, op: QCopy) -> Kernel:
         return ctx.call("copy", fields)
 
     cycles = 8 * count + 25 * len(op.extents) * count // op.extents[-1]
-    return Kernel([Variant(cycles=cycles)], emit)
+    return [Variant(cycles=cycles, emit=emit)]
 
 
-def requantize(layer: Layer, op: QRequantize) -> Kernel:
+def requantize(layer: Layer, op: QRequantize) -> Variants:
     count = math.prod(layer.input_shapes[0])
 
     def emit(ctx: EmitContext) -> str:
@@ -46,10 +47,10 @@ def requantize(layer: Layer, op: QRequantize) -> Kernel:
         }
         return ctx.call("requantize", fields)
 
-    return Kernel([Variant(cycles=22 * count)], emit)
+    return [Variant(cycles=22 * count, emit=emit)]
 
 
-def concat(layer: Layer, op: QConcat) -> Kernel:
+def concat(layer: Layer, op: QConcat) -> Variants:
     runs = math.prod(layer.input_shapes[0][: op.axis])
 
     def emit(ctx: EmitContext) -> str:
@@ -62,10 +63,10 @@ def concat(layer: Layer, op: QConcat) -> Kernel:
         }
         return ctx.call("concat", fields, "row")
 
-    return Kernel([Variant(cycles=2 * size_of(layer.output) + 15 * runs * len(layer.inputs))], emit)
+    return [Variant(cycles=2 * size_of(layer.output) + 15 * runs * len(layer.inputs), emit=emit)]
 
 
-def resample(layer: Layer, op: QResample) -> Kernel:
+def resample(layer: Layer, op: QResample) -> Variants:
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
             "input": ctx.buffer(layer.inputs[0]),
@@ -80,7 +81,12 @@ def resample(layer: Layer, op: QResample) -> Kernel:
         return ctx.call("resample", fields)
 
     cycles = size_of(layer.output) * (20 if op.interpolates else 3)
-    return Kernel([Variant(cycles=cycles + 25 * len(op.rows) * len(op.columns))], emit)
+    return [Variant(cycles=cycles + 25 * len(op.rows) * len(op.columns), emit=emit)]
 
 
-KERNELS: KernelTable = {QResample: resample, QConcat: concat, QCopy: copy, QRequantize: requantize}
+KERNELS = [
+    Kernel("portable.resample", [QResample], resample, ANY_WIDTH),
+    Kernel("portable.concat", [QConcat], concat, ANY_WIDTH),
+    Kernel("portable.copy", [QCopy], copy, ANY_WIDTH),
+    Kernel("portable.requantize", [QRequantize], requantize, ANY_WIDTH),
+]

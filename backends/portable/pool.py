@@ -2,12 +2,13 @@
 
 import math
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable, requantization
+from capsc.backends.api import Kernel, Variant, Variants
 from capsc.backends.common.pools import POOLS, running_kernel
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import PoolOp, QAveragePool, QMaxPool, RunningPoolOp
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 
 def pool_fields(ctx: EmitContext, op: PoolOp) -> dict[str, Field]:
@@ -38,14 +39,14 @@ def pool_fields(ctx: EmitContext, op: PoolOp) -> dict[str, Field]:
     return fields
 
 
-def pool(layer: Layer, op: PoolOp) -> Kernel:
+def pool(layer: Layer, op: PoolOp) -> Variants:
     if isinstance(op, RunningPoolOp):
         return running_kernel(layer, op, 8)
     function, finish = ("max", 4) if isinstance(op, QMaxPool) else ("average", 25)
     cycles = math.prod(shape_of(layer.output)) * (10 * math.prod(op.size) + finish)
-    return Kernel(
-        [Variant(cycles=cycles)], lambda ctx: ctx.call("pool", pool_fields(ctx, op), function)
-    )
+    return [
+        Variant(cycles=cycles, emit=lambda ctx: ctx.call("pool", pool_fields(ctx, op), function))
+    ]
 
 
-KERNELS: KernelTable = dict.fromkeys(POOLS, pool)
+KERNELS = [Kernel("portable.pool", POOLS, pool)]

@@ -11,7 +11,7 @@ from functools import cached_property
 import onnx_ir as ir
 
 from capsc.ir.graph import Array
-from capsc.ir.plan import ALIGNMENT, Buffer, FusionGroup, Layer, Lifetime, Plan, Variant
+from capsc.ir.plan import ALIGNMENT, Buffer, FusionGroup, Layer, Lifetime, Plan, VariantCost
 from capsc.passes.memory.fusion_groups import Partitioner
 from capsc.passes.memory.lifetimes import Usage, fullest_moment, peak, state_lifetimes, step_times
 from capsc.passes.memory.order import frugal_order
@@ -19,16 +19,19 @@ from capsc.passes.memory.placement import align, largest_gap, place
 
 __all__ = ["Planner", "chosen"]
 
-Options = Mapping[Layer, Sequence[Variant]]
+Options = Mapping[Layer, Sequence[VariantCost]]
 
 _SLOWDOWNS = (1.005, 1.02, 1.05, 1.15, 1.5, float("inf"))
 """How much slower than its best each layer may be, in one plan after another."""
 _HARDLY_SLOWER, _WORTHWHILE_ARENA = 1.01, 0.8
 
 
-def chosen(options: Sequence[Variant], room: int) -> Variant:
+def chosen(options: Sequence[VariantCost], room: int) -> VariantCost:
     """The fastest way to run a layer in `room` bytes of scratch."""
-    return min((each for each in options if each.size <= room), key=lambda s: (s.cycles, s.size))
+    return min(
+        (each for each in options if each.scratch_bytes <= room),
+        key=lambda s: (s.cycles, s.scratch_bytes),
+    )
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Planner:
         draft = _smallest(self._drafts(_SLOWDOWNS[2]))
         if draft.arena_bytes <= fastest.arena_bytes * _WORTHWHILE_ARENA:
             plan = self._finish(draft)
-            if sum(plan.cycles.values()) <= sum(fastest.cycles.values()) * _HARDLY_SLOWER:
+            if plan.cycles <= fastest.cycles * _HARDLY_SLOWER:
                 best = plan
         return best
 
@@ -92,7 +95,7 @@ class Planner:
         scratch = {}
         for layer, options in self._options.items():
             allowed = max(min(each.cycles for each in options), 1) * slowdown
-            scratch[layer] = min(each.size for each in options if each.cycles <= allowed)
+            scratch[layer] = min(each.scratch_bytes for each in options if each.cycles <= allowed)
         lowest = {each: each.lowest_peak(scratch) for each in self._partitioners}
         partitions = dict.fromkeys(
             tuple(partitioner.groups(scratch, lowest[partitioner] * percent // 100, fewest))
@@ -119,12 +122,13 @@ class Planner:
 
     def _finish(self, draft: _Draft, limit: int = 0) -> Plan:
         """Let each layer's scratch grow into what is free under `limit`, to make it faster."""
-        tensors, scratch = draft.placed[len(draft.groups) :], {}
+        tensors, scratch, variants = draft.placed[len(draft.groups) :], {}, {}
         for group, (during, offset) in zip(draft.groups, draft.placed, strict=False):
             gap = largest_gap(during, tensors, limit or draft.arena_bytes)
             offset, room = max((offset, during.size), gap, key=lambda each: each[1])
             for layer in group.layers:
-                scratch[layer] = Buffer(offset, chosen(self._options[layer], room).size)
+                variants[layer] = chosen(self._options[layer], room)
+                scratch[layer] = Buffer(offset, variants[layer].scratch_bytes)
         buffers = [Buffer(offset, lifetime.size) for lifetime, offset in tensors]
         lower_bound, moment = fullest_moment(draft.lifetimes)
         running = (layer.name for layer, at in draft.times.items() if max(moment, 0) | 1 in at)
@@ -134,9 +138,7 @@ class Planner:
             state=dict(zip(draft.states, buffers[len(draft.tensors) :], strict=True)),
             lifetimes=draft.tensors,
             scratch=scratch,
-            cycles={
-                layer: chosen(self._options[layer], s.size).cycles for layer, s in scratch.items()
-            },
+            variants=variants,
             arena_bytes=align(
                 max(each.offset + each.size for each in (*buffers, *scratch.values()))
             ),

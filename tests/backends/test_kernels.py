@@ -66,7 +66,9 @@ def test_layers_too_wide_for_an_immediate_offset_equal_the_reference(target):
 def test_dense_layers_that_read_their_input_in_place_equal_the_reference(
     largest, weight_bits, monkeypatch
 ):
-    monkeypatch.setattr(memory, "chosen", lambda options, room: min(options, key=lambda o: o.size))
+    monkeypatch.setattr(
+        memory, "chosen", lambda options, room: min(options, key=lambda o: o.scratch_bytes)
+    )
     rng, graph = np.random.default_rng(0), Graph()
     for depth, outputs in ((4, 3), (28, 9), (36, 4), (68, 6), (100, 1), (2204, 7), (5000, 5)):
         op = layers.conv(rng, depth, outputs, (1, 1), largest=largest, weight_bits=weight_bits)

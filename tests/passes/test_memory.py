@@ -23,7 +23,7 @@ SAME = (1, 1, 1, 1)
 
 def planner(model):
     kernels = backends.select_kernels(layers_of(model.graph), M4)
-    return Planner(model.graph, {layer: kernel.options for layer, kernel in kernels.items()})
+    return Planner(model.graph, kernels)
 
 
 def chain(*channels, size=24, window=(3, 3), pads=SAME):

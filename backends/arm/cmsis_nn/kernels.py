@@ -10,13 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, KernelTable
+from capsc.backends.api import Kernel, Variant, Variants
 from capsc.backends.arm.cmsis_nn.coverage import library_multipliers, takes
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.builder import qparams
 from capsc.ir.graph import Array, Shape, shape_of
 from capsc.ir.ops import CmsisAveragePool, CmsisSoftmax, QAdd, QConv, QMaxPool, WindowOp
-from capsc.ir.plan import ALIGNMENT, Layer, Variant, row_bytes
+from capsc.ir.plan import ALIGNMENT, Layer, VariantCost, row_bytes
 from capsc.ir.targets import Family, Target
 
 Fields = Mapping[str, Field]
@@ -26,24 +27,30 @@ _HELIUM_CHANNELS = 124
 _CYCLES_PER_MAC: dict[Family, float] = {"portable": 6, "dsp": 2.7, "helium": 0.5}
 
 
-def kernels(target: Target) -> KernelTable:
-    return {
-        CmsisAveragePool: partial(_pool, target.family),
-        CmsisSoftmax: _softmax,
-        QAdd: _add,
-        QConv: partial(_conv, target.family),
-        QMaxPool: partial(_pool, target.family),
-    }
+def kernels(target: Target) -> list[Kernel]:
+    return [
+        Kernel("cmsis_nn.add", [QAdd], _add),
+        Kernel("cmsis_nn.conv", [QConv], partial(_conv, target.family)),
+        Kernel("cmsis_nn.pool", [CmsisAveragePool, QMaxPool], partial(_pool, target.family)),
+        Kernel("cmsis_nn.softmax", [CmsisSoftmax], _softmax),
+    ]
 
 
 def _kernel(
-    module: str, function: str, scratch: Variant, fields: Callable[[EmitContext], Fields]
-) -> Kernel:
+    module: str, function: str, scratch: VariantCost, fields: Callable[[EmitContext], Fields]
+) -> Variants:
     def emit(ctx: EmitContext) -> str:
         call = ctx.call(f"cmsis_{module}", fields(ctx), "row").removesuffix(";")
         return f"if ({call}) return -2;"
 
-    return Kernel([scratch], emit, function)
+    return [
+        Variant(
+            scratch_bytes=scratch.scratch_bytes,
+            cycles=scratch.cycles,
+            emit=emit,
+            library_call=function,
+        )
+    ]
 
 
 def _rounded_up(size: int, multiple: int) -> int:
@@ -62,16 +69,16 @@ def _windowed(
     layer: Layer,
     op: WindowOp,
     names: tuple[str, str],
-    scratch: Variant,
+    scratch: VariantCost,
     fields: Callable[[EmitContext], Fields],
-) -> Kernel:
+) -> Variants:
     """A kernel whose first field is a `capsc_cmsis_window`. `scratch` is the library's part."""
     image, (_, height, width, channels) = layer.input_shapes[0], shape_of(layer.output)
     spans = (op.rows_read(row, image) or [range(0)] for row in range(layer.steps))
     most = max(len(rows[0]) for rows in spans)
     can_wrap = layer.steps > 1 and 1 < most < image[1]
     gathered = most * row_bytes(layer.inputs[0]) if can_wrap else 0
-    reserved = _rounded_up(scratch.size, ALIGNMENT)
+    reserved = _rounded_up(scratch.scratch_bytes, ALIGNMENT)
 
     def all_fields(ctx: EmitContext) -> Fields:
         window: Fields = {
@@ -83,17 +90,19 @@ def _windowed(
             "stride": _tile(op.strides),
             "padding": _tile(op.pads),
             "scratch": ctx.scratch.offset,
-            "scratch_bytes": scratch.size,
+            "scratch_bytes": scratch.scratch_bytes,
             "gather_at": ctx.scratch.offset + reserved if gathered else -1,
         }
         return {"window": window, **fields(ctx)}
 
-    return _kernel(*names, Variant(reserved + gathered, scratch.cycles), all_fields)
+    return _kernel(
+        *names, VariantCost(scratch_bytes=reserved + gathered, cycles=scratch.cycles), all_fields
+    )
 
 
-def _conv(family: Family, layer: Layer, op: QConv) -> Kernel | None:
+def _conv(family: Family, layer: Layer, op: QConv) -> Variants:
     if not takes(layer):
-        return None
+        return []
     cycles = round(op.macs(*layer.input_shapes) * _CYCLES_PER_MAC[family])
     one_pixel = op.is_pointwise and layer.input_shapes[0][1:3] == (1, 1)
     if one_pixel and not np.ptp(op.multiplier):
@@ -113,10 +122,10 @@ def _conv(family: Family, layer: Layer, op: QConv) -> Kernel | None:
         return {"filter": _filter(ctx, op, op.weights, dilations)}
 
     names = "conv", "arm_convolve_wrapper_s8"
-    return _windowed(layer, op, names, Variant(size, cycles), fields)
+    return _windowed(layer, op, names, VariantCost(scratch_bytes=size, cycles=cycles), fields)
 
 
-def _depthwise(family: Family, layer: Layer, op: QConv, cycles: int) -> Kernel:
+def _depthwise(family: Family, layer: Layer, op: QConv, cycles: int) -> Variants:
     taps, channels = math.prod(op.window), len(op.weights)
     # Its 3×3 kernel takes the middle column of each window to lie on the image.
     general = op.window == (3, 3) and op.pads[3] > 1
@@ -133,7 +142,7 @@ def _depthwise(family: Family, layer: Layer, op: QConv, cycles: int) -> Kernel:
         return {"filter": _filter(ctx, op, weights, _dilations(op)), "general": int(general)}
 
     names = "depthwise", "arm_depthwise_conv_s8" if general else "arm_depthwise_conv_wrapper_s8"
-    return _windowed(layer, op, names, Variant(size, cycles), fields)
+    return _windowed(layer, op, names, VariantCost(scratch_bytes=size, cycles=cycles), fields)
 
 
 def _dilations(op: QConv) -> Shape:
@@ -157,7 +166,7 @@ def _filter(ctx: EmitContext, op: QConv, weights: Array, dilations: Shape) -> Fi
     }
 
 
-def _dense(layer: Layer, op: QConv, cycles: int) -> Kernel:
+def _dense(layer: Layer, op: QConv, cycles: int) -> Variants:
     multipliers, shift = library_multipliers(op)
 
     def fields(ctx: EmitContext) -> Fields:
@@ -173,12 +182,12 @@ def _dense(layer: Layer, op: QConv, cycles: int) -> Kernel:
             "requantization": {"multiplier": int(multipliers[0]), "shift": shift},
         }
 
-    return _kernel("dense", "arm_fully_connected_s8", Variant(cycles=cycles), fields)
+    return _kernel("dense", "arm_fully_connected_s8", VariantCost(cycles=cycles), fields)
 
 
-def _pool(family: Family, layer: Layer, op: QMaxPool | CmsisAveragePool) -> Kernel | None:
+def _pool(family: Family, layer: Layer, op: QMaxPool | CmsisAveragePool) -> Variants:
     if not takes(layer):
-        return None
+        return []
     output, average = shape_of(layer.output), isinstance(op, CmsisAveragePool)
     low, high = (op.low, op.high) if isinstance(op, CmsisAveragePool) else (-128, 127)
     fields: Fields = {
@@ -187,14 +196,14 @@ def _pool(family: Family, layer: Layer, op: QMaxPool | CmsisAveragePool) -> Kern
         "average": int(average),
     }
     size = 4 * output[3] if average and family == "dsp" else 0
-    scratch = Variant(size, 8 * math.prod((*output, *op.size)))
+    scratch = VariantCost(scratch_bytes=size, cycles=8 * math.prod((*output, *op.size)))
     names = "pool", "arm_avgpool_s8" if average else "arm_max_pool_s8"
     return _windowed(layer, op, names, scratch, lambda ctx: fields)
 
 
-def _add(layer: Layer, op: QAdd) -> Kernel | None:
+def _add(layer: Layer, op: QAdd) -> Variants:
     if not takes(layer):
-        return None
+        return []
     multiplier, shift = library_multipliers(op)
 
     def fields(ctx: EmitContext) -> Fields:
@@ -210,11 +219,11 @@ def _add(layer: Layer, op: QAdd) -> Kernel | None:
             "activation": {"min": op.low, "max": op.high},
         }
 
-    scratch = Variant(cycles=70 * math.prod(layer.input_shapes[0]))
+    scratch = VariantCost(cycles=70 * math.prod(layer.input_shapes[0]))
     return _kernel("add", "arm_elementwise_add_s8", scratch, fields)
 
 
-def _softmax(layer: Layer, op: CmsisSoftmax) -> Kernel:
+def _softmax(layer: Layer, op: CmsisSoftmax) -> Variants:
     def fields(ctx: EmitContext) -> Fields:
         return {
             "input": ctx.buffer(layer.inputs[0]),
@@ -224,5 +233,5 @@ def _softmax(layer: Layer, op: CmsisSoftmax) -> Kernel:
             "cutoff": op.cutoff,
         }
 
-    scratch = Variant(cycles=500 * math.prod(layer.input_shapes[0]))
+    scratch = VariantCost(cycles=500 * math.prod(layer.input_shapes[0]))
     return _kernel("softmax", "arm_softmax_s8", scratch, fields)

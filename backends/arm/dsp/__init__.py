@@ -1,6 +1,6 @@
 """Armv7E-M and Armv8-M DSP kernels, written in assembly for the sizes of each layer."""
 
-from capsc.backends.api import Kernel, KernelTable
+from capsc.backends.api import Kernel, Variants
 from capsc.backends.arm.dsp import general
 from capsc.backends.arm.dsp.add import add
 from capsc.backends.arm.dsp.conv import conv
@@ -15,20 +15,20 @@ from capsc.ir.plan import Layer
 from capsc.ir.targets import Target
 
 
-def kernels(target: Target) -> KernelTable:
-    def any_conv(layer: Layer, op: QConv) -> Kernel:
+def kernels(target: Target) -> list[Kernel]:
+    def any_conv(layer: Layer, op: QConv) -> Variants:
         staged = depthwise(layer, op) or conv(layer, op, target.dual_issue)
         return min(staged, depthwise_direct(layer, op) or staged, key=_best_cycles)
 
-    return {
-        **general.KERNELS,
-        QConv: any_conv,
-        QAdd: add,
-        **dict.fromkeys(POOLS, pool),
-        QRouting: routing,
-        QSquash: squash,
-    }
+    return [
+        *general.KERNELS,
+        Kernel("dsp.add", [QAdd], add),
+        Kernel("dsp.conv", [QConv], any_conv),
+        Kernel("dsp.pool", POOLS, pool),
+        Kernel("dsp.routing", [QRouting], routing),
+        Kernel("dsp.squash", [QSquash], squash, [16]),
+    ]
 
 
-def _best_cycles(kernel: Kernel) -> int:
-    return min(way.cycles for way in kernel.options)
+def _best_cycles(variants: Variants) -> int:
+    return min(variant.cycles for variant in variants)

@@ -1,6 +1,6 @@
 """The sum of two tensors, a word of each at a time: one SMLAD weighs and adds a pair of values."""
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
@@ -11,10 +11,10 @@ _WORDS = (("r3", "r4"), ("r5", "r6"))
 _WEIGHTS, _BIAS, _MULTIPLIER, _OFFSET, _COUNT = "r9", "r10", "r11", "r12", "lr"
 
 
-def add(layer: Layer, op: QAdd) -> Kernel | None:
+def add(layer: Layer, op: QAdd) -> Variants:
     values = row_bytes(layer.inputs[0])
     if values % 4 and layer.steps > 1:  # later rows would not start on a word
-        return None
+        return []
     return pools.pair_kernel(layer, 7, lambda: _body(op, values))
 
 

@@ -21,13 +21,14 @@ from functools import cached_property
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.stage import channel_order, stage, stage_cycles
 from capsc.backends.arm.dsp.tiles import GROUP, W, X
 from capsc.backends.arm.thumb import Address, Function
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.emit.c_source import words
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
@@ -41,7 +42,7 @@ _SEGMENT_STEPS = 255
 """So many steps of any weights and inputs sum to less than 2^23."""
 
 
-def conv(layer: Layer, op: QConv, dual_issue: bool) -> Kernel:
+def conv(layer: Layer, op: QConv, dual_issue: bool) -> Variants:
     im2col = Im2col(layer, op, element_bytes=2, column_multiple=2)
     product = _Product(im2col, dual_issue)
 
@@ -57,7 +58,7 @@ def conv(layer: Layer, op: QConv, dual_issue: bool) -> Kernel:
     if not op.is_pointwise or im2col.output_width > 1 or im2col.inputs % 4:
         return staged
     direct = _Product(im2col, dual_issue, in_place=True)
-    return staged | im2col.in_place(
+    return staged + im2col.in_place(
         direct.cycles(1),
         lambda: (tiles.walk(im2col, {1}, direct.group_bytes, direct.tile), direct.pack()[0]),
     )

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.stage import channel_order, stage, stage_cycles
 from capsc.backends.arm.dsp.tiles import GROUP, W, X
 from capsc.backends.arm.thumb import REGISTERS, Address, Function
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.emit.c_source import words
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
@@ -28,10 +29,10 @@ _MOST_UNROLLED_TAPS = 12
 _WIDEST_WINDOW = 31
 
 
-def depthwise(layer: Layer, op: QConv) -> Kernel | None:
+def depthwise(layer: Layer, op: QConv) -> Variants:
     channels = len(op.weights)
     if not op.is_depthwise or channels % 2 or channels < GROUP or op.window[1] > _WIDEST_WINDOW:
-        return None
+        return []
     im2col = Im2col(layer, op, element_bytes=2, depthwise=True)
     product = _Product(im2col)
 

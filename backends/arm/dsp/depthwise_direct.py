@@ -11,15 +11,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.registers import Block
 from capsc.backends.arm.dsp.tiles import W, X
 from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES, REGISTERS, Function
 from capsc.backends.emit.c_source import Field, words
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import QConv
-from capsc.ir.plan import Layer, Variant, row_bytes
+from capsc.ir.plan import Layer, row_bytes
 
 _MOST_ROWS = 5
 """As in capsc_window.h."""
@@ -27,15 +28,15 @@ _MOST_PIXELS = 8
 _MOST_KINDS_OF_TILE = 3
 
 
-def depthwise_direct(layer: Layer, op: QConv) -> Kernel | None:
+def depthwise_direct(layer: Layer, op: QConv) -> Variants:
     if not op.is_depthwise or op.window[0] > _MOST_ROWS or op.dilations[1] > 1:
-        return None
+        return []
     if not -256 <= tiles.offset_of(op) < 1 << 16:
-        return None
+        return []
     ways = [_Row(layer, op, pixels) for pixels in range(2, _MOST_PIXELS + 1)]
     row = min((way for way in ways if way.cycles), key=lambda way: way.cycles, default=None)
     if row is None:
-        return None
+        return []
 
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
@@ -54,7 +55,14 @@ def depthwise_direct(layer: Layer, op: QConv) -> Kernel | None:
         return ctx.call("window", fields)
 
     padding = -(-row_bytes(layer.inputs[0]) // 4) * 4 if max(op.pads[0::2]) > 0 else 0
-    return Kernel([Variant(padding, layer.steps * row.cycles + 2 * padding)], emit)
+    return [
+        Variant(
+            id="direct",
+            scratch_bytes=padding,
+            cycles=layer.steps * row.cycles + 2 * padding,
+            emit=emit,
+        )
+    ]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from capsc.backends.api import Kernel, KernelTable
+from capsc.backends.api import ANY_WIDTH, Kernel, Variants
 from capsc.backends.arm.dsp import nest, tiles
 from capsc.backends.arm.dsp.nest import A, B, Moved
 from capsc.backends.arm.thumb import Function
@@ -105,7 +105,7 @@ def _combined(op: QBinary, y: str, a: str, b: str) -> list[str]:
     return [f"cmp {other}, {y}", f"it {wins}", f"mov{wins} {y}, {other}"]
 
 
-def binary(layer: Layer, op: QBinary) -> Kernel:
+def binary(layer: Layer, op: QBinary) -> Variants:
     """An operand that stays the same along the innermost loop is made ready once."""
     f, operands = _start(op), _operands(layer, op)
     loops = _in_bytes(binary_loops(layer, op), operands)
@@ -138,11 +138,11 @@ def binary(layer: Layer, op: QBinary) -> Kernel:
     return nest.kernel(layer, f, cycles, op.constant, 2 * constant_row(layer, op))
 
 
-def reduce(layer: Layer, op: QReduce) -> Kernel | None:
+def reduce(layer: Layer, op: QReduce) -> Variants:
     f, operands = _start(op), _operands(layer, op)
     inner, outer = (_in_bytes(loops, operands) for loops in reduction_loops(layer, op))
     if op.fold != "sum" and len(operands) > 1:
-        return None
+        return []
     run, strides = inner[0], [stride for loop in (*inner[1:], *outer) for stride in loop[1:]]
     by_words = [each.size for each in operands] == [2, 2] and run[1:] == (2, 2)
     by_words &= run[0] % 2 == 0 and not any(stride % 4 for stride in strides)
@@ -190,7 +190,7 @@ def _step_values(layer: Layer) -> int:
     return math.prod(layer.input_shapes[0]) // layer.steps
 
 
-def requantize(layer: Layer, op: QRequantize) -> Kernel:
+def requantize(layer: Layer, op: QRequantize) -> Variants:
     f, x = _start(op), _Operand(A, dtype_of(layer.inputs[0]).itemsize, op.input_zero_point)
     loop = _step_values(layer), x.size, 0
 
@@ -202,7 +202,7 @@ def requantize(layer: Layer, op: QRequantize) -> Kernel:
     return nest.kernel(layer, f, 7 * loop[0])
 
 
-def table(layer: Layer, op: QTable) -> Kernel:
+def table(layer: Layer, op: QTable) -> Variants:
     f, size, loop = Function(), op.bits // 8, (_step_values(layer), 1, 0)
     f.add(B, B, 128 * size)
 
@@ -218,7 +218,7 @@ def table(layer: Layer, op: QTable) -> Kernel:
     return nest.kernel(layer, f, 3.6 * loop[0], op.table)
 
 
-def curve(layer: Layer, op: QCurve) -> Kernel:
+def curve(layer: Layer, op: QCurve) -> Variants:
     f, last, count = Function(), len(op.table) - 1, _step_values(layer)
     size, sign, e, near, far = _VALUES[:5]
     origin, end = _WEIGHTS
@@ -243,13 +243,13 @@ def curve(layer: Layer, op: QCurve) -> Kernel:
     return nest.kernel(layer, f, 40 * count, op.table)
 
 
-def copy(layer: Layer, op: QCopy) -> Kernel | None:
+def copy(layer: Layer, op: QCopy) -> Variants:
     """By words, where every run is whole words."""
     f, size = Function(), op.bits // 8
     loops = [(n, stride * size, 0) for n, stride in zip(op.extents, op.strides, strict=True)][::-1]
     (extent, stride, _), start = loops[0], op.start * size
     if stride < 0:
-        return None
+        return []
     edges = [start, extent * size, *(loop[1] for loop in loops[1:])]
     if stride == size and not any(edge % 4 for edge in edges):
         loops[0], size = (extent * size // 4, 4, 0), 4
@@ -263,11 +263,11 @@ def copy(layer: Layer, op: QCopy) -> Kernel | None:
     return nest.kernel(layer, f, _cycles(loops, 2.6))
 
 
-KERNELS: KernelTable = {
-    QBinary: binary,
-    QCopy: copy,
-    QCurve: curve,
-    QReduce: reduce,
-    QRequantize: requantize,
-    QTable: table,
-}
+KERNELS = [
+    Kernel("dsp.binary", [QBinary], binary, ANY_WIDTH),
+    Kernel("dsp.copy", [QCopy], copy, ANY_WIDTH),
+    Kernel("dsp.curve", [QCurve], curve, [16]),
+    Kernel("dsp.reduce", [QReduce], reduce, ANY_WIDTH),
+    Kernel("dsp.requantize", [QRequantize], requantize, ANY_WIDTH),
+    Kernel("dsp.table", [QTable], table),
+]

@@ -5,12 +5,13 @@ The output is written in order. Here a loop's strides count bytes.
 
 from collections.abc import Callable, Sequence
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common.loops import Loop
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 OUTPUT, A, B = "r0", "r1", "r2"
 LOADS, STORES = {1: "ldrsb", 2: "ldrsh", 4: "ldr"}, {1: "strb", 2: "strh", 4: "str"}
@@ -57,7 +58,7 @@ def store(f: Function, register: str, size: int) -> None:
 
 def kernel(
     layer: Layer, f: Function, cycles: float, constant: Array | None = None, constant_row: int = 0
-) -> Kernel:
+) -> Variants:
     """`f` is a `capsc_nest_fn`. Its b is the constant, or else the last input."""
 
     def emit(ctx: EmitContext) -> str:
@@ -71,4 +72,4 @@ def kernel(
         }
         return ctx.call("nest", fields, "row")
 
-    return Kernel([Variant(cycles=round(layer.steps * (cycles + 80)))], emit)
+    return [Variant(cycles=round(layer.steps * (cycles + 80)), emit=emit)]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
@@ -18,10 +18,10 @@ _EVEN, _ODD = "r6", "r7"
 _SUMS = ("r8", "r9", "r10", "r11")
 
 
-def pool(layer: Layer, op: PoolOp) -> Kernel | None:
+def pool(layer: Layer, op: PoolOp) -> Variants:
     kernel = _Pool(layer, op)
     if kernel.channels % 4 or not pools.has_plain_edges(layer, op):
-        return None
+        return []
     if isinstance(op, RunningPoolOp):
         return pools.running_kernel(layer, op, 1.2, kernel.fold)
     per_row, finish = (3.5, 10) if isinstance(op, QAveragePool) else (2, 3)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import predict
 from capsc.backends.arm.thumb import LARGEST_OFFSET, REGISTERS, Function
 from capsc.backends.common.routing import (
@@ -14,6 +14,7 @@ from capsc.backends.common.routing import (
     routing_kernel,
 )
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE
@@ -24,10 +25,10 @@ _MOST_UNROLLED_OUTPUTS = 2 * len(_LOGITS)
 _LARGEST_SIZE = 64
 
 
-def routing(layer: Layer, op: QRouting) -> Kernel | None:
+def routing(layer: Layer, op: QRouting) -> Variants:
     _, _, size, input_size = op.sizes
     if size > _LARGEST_SIZE:
-        return None
+        return []
     predicts = predict.suits(op)
 
     def steps(ctx: EmitContext) -> tuple[dict[str, Field], Array]:

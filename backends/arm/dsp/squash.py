@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.thumb import Function
 from capsc.backends.portable.capsules import squash_kernel
 from capsc.ir.arithmetic import GAIN_SEGMENTS
@@ -13,9 +13,9 @@ _LARGEST_SIZE = 32
 _VALUES = ("r8", "r9", "r10", "r11", "r12", "lr")
 
 
-def squash(layer: Layer, op: QSquash) -> Kernel | None:
+def squash(layer: Layer, op: QSquash) -> Variants:
     if op.size > _LARGEST_SIZE:
-        return None
+        return []
     return squash_kernel(
         layer,
         op,

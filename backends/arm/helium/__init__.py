@@ -1,6 +1,6 @@
 """Helium kernels, written in assembly for the sizes of each layer. They need no floating point."""
 
-from capsc.backends.api import KernelTable
+from capsc.backends.api import Kernel
 from capsc.backends.arm.helium.add import add
 from capsc.backends.arm.helium.conv import conv
 from capsc.backends.arm.helium.depthwise import depthwise
@@ -10,10 +10,11 @@ from capsc.backends.arm.helium.squash import squash
 from capsc.backends.common.pools import POOLS
 from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
 
-KERNELS: KernelTable = {
-    QConv: lambda layer, op: depthwise(layer, op) or conv(layer, op),
-    QAdd: add,
-    **dict.fromkeys(POOLS, pool),
-    QRouting: routing,
-    QSquash: squash,
-}
+KERNELS = [
+    Kernel("helium.add", [QAdd], add),
+    Kernel("helium.depthwise", [QConv], depthwise),
+    Kernel("helium.conv", [QConv], conv),
+    Kernel("helium.pool", POOLS, pool),
+    Kernel("helium.routing", [QRouting], routing),
+    Kernel("helium.squash", [QSquash], squash, [16]),
+]

@@ -1,6 +1,6 @@
 """The sum of two tensors, four values at a time, in a loop that the core cuts short at the end."""
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common import pools
@@ -8,7 +8,7 @@ from capsc.ir.ops import QAdd
 from capsc.ir.plan import Layer, row_bytes
 
 
-def add(layer: Layer, op: QAdd) -> Kernel:
+def add(layer: Layer, op: QAdd) -> Variants:
     return pools.pair_kernel(layer, 3.5, lambda: _body(op, row_bytes(layer.inputs[0])))
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.tiles import (
     INPUTS,
@@ -30,7 +30,7 @@ _SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))
 _BIAS, _SPARE = "q4", "r9"
 
 
-def conv(layer: Layer, op: QConv) -> Kernel:
+def conv(layer: Layer, op: QConv) -> Variants:
     tight = SlackStrip(layer, op)
     if op.is_pointwise and tight.depth % 8 == 0:
         products, width = _Products(tight), tight.output_width

@@ -6,7 +6,7 @@ narrowing puts them back in order. A block's weights are its biases, its taps an
 
 import numpy as np
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium.tiles import (
     INPUTS,
     OUTPUT,
@@ -25,9 +25,9 @@ _ZERO_POINT, _LOW, _HIGH, _COUNTER = "r2", "r4", "r6", "r9"
 _MOST_TAPS = 12
 
 
-def depthwise(layer: Layer, op: QConv) -> Kernel | None:
+def depthwise(layer: Layer, op: QConv) -> Variants:
     if not op.is_depthwise:
-        return None
+        return []
     return _Taps(SlackStrip(layer, op, depthwise=True, slack=-op.groups % 8)).kernel()
 
 

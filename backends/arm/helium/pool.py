@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common import pools
@@ -16,9 +16,9 @@ _CHANNELS_LEFT, _PIXELS_LEFT, _ZERO_POINT = "r6", "r7", "r12"
 _MOST_TAPS = 16
 
 
-def pool(layer: Layer, op: PoolOp) -> Kernel | None:
+def pool(layer: Layer, op: PoolOp) -> Variants:
     if not pools.is_regular(layer, op):
-        return None
+        return []
     kernel = _Pool(layer, op)
     if isinstance(op, RunningPoolOp):
         return pools.running_kernel(layer, op, 3 / kernel.lanes, kernel.fold)

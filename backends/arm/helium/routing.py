@@ -1,20 +1,22 @@
 """Routing: its softmax and its sums, and the choice of steps for a layer."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.arm.helium.block import Block
 from capsc.backends.arm.helium.predict import LARGEST_INPUT, Predictions
 from capsc.backends.common.routing import padded, routing_fields, state_regions
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE
-from capsc.ir.plan import Layer, Variant
+from capsc.ir.plan import Layer
 
 _LENGTHS = (8, 16, 24, 32)
 _BLOCK_CYCLES, _FLUSH_CYCLES, _SOFTMAX_CYCLES = 250, 3, 6
@@ -23,10 +25,10 @@ _MOST_OUTPUTS = 12
 """That a loop of the softmax is unrolled for."""
 
 
-def routing(layer: Layer, op: QRouting) -> Kernel | None:
+def routing(layer: Layer, op: QRouting) -> Variants:
     inputs, outputs, size, input_size = op.sizes
     if input_size > LARGEST_INPUT:
-        return None
+        return []
     blocks = [Block(op, length) for length in _LENGTHS if length < inputs + 8]
     by_size = {sum(block.regions.values()): block for block in blocks}
 
@@ -35,11 +37,19 @@ def routing(layer: Layer, op: QRouting) -> Kernel | None:
         pairs = inputs * outputs * (Predictions(block).cycles() + _SOFTMAX_CYCLES)
         return round(op.passes * (-(-inputs // block.length) * each + pairs))
 
-    def emit(ctx: EmitContext) -> str:
-        block = replace(by_size[ctx.scratch.size], start=ctx.scratch.offset)
+    def emit(block: Block, ctx: EmitContext) -> str:
+        block = replace(block, start=ctx.scratch.offset)
         return ctx.call("routing_lanes", _fields(ctx, block))
 
-    return Kernel([Variant(room, cycles(block)) for room, block in by_size.items()], emit)
+    return [
+        Variant(
+            id=f"block_{block.length}",
+            scratch_bytes=room,
+            cycles=cycles(block),
+            emit=partial(emit, block),
+        )
+        for room, block in by_size.items()
+    ]
 
 
 def _fields(ctx: EmitContext, block: Block) -> dict[str, Field]:

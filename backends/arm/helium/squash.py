@@ -1,6 +1,6 @@
 """Squash, a capsule at a time."""
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.portable.capsules import squash_kernel
 from capsc.ir.arithmetic import GAIN_SEGMENTS
@@ -10,7 +10,7 @@ from capsc.ir.plan import Layer
 _MOST_VECTORS = 8
 
 
-def squash(layer: Layer, op: QSquash) -> Kernel:
+def squash(layer: Layer, op: QSquash) -> Variants:
     return squash_kernel(
         layer,
         op,

@@ -10,9 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common.im2col import Im2col
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 
 WEIGHTS, INPUTS, OUTPUT = "r3", ("r1", "r7"), "r5"
@@ -73,7 +74,7 @@ class Tiles(ABC):
     def begin_block(self) -> None:
         """Read what the tiles of a block share."""
 
-    def kernel(self) -> Kernel:
+    def kernel(self) -> Variants:
         def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
             stage = ctx.routine("stage", "capsc_conv_stage_fn", _stage(self.im2col))
             body = self.text(set(self.im2col.counts(chunk)))

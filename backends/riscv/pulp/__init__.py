@@ -1,28 +1,31 @@
 """Kernels for a PULP cluster. Tensors and weights lie in L2, and stream through L1."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
-from capsc.backends.api import KernelTable
+from capsc.backends.api import Kernel
 from capsc.backends.portable import KERNELS as PORTABLE
 from capsc.backends.riscv.pulp import conv, items, pool, portable, pulp_nn, routing
-from capsc.backends.riscv.pulp.memory import ClusterSelector
-from capsc.ir.ops import IntegerOp
+from capsc.ir.ops import QAdd, QAveragePool, QConv, QLength, QMaxPool, QRouting, QSquash, QTable
 from capsc.ir.targets import Target
 
-__all__ = ["kernels", "library"]
+
+def kernels(target: Target) -> list[Kernel]:
+    chip = target.cluster
+    assert chip
+    tuned = [
+        Kernel("pulp.add", [QAdd], partial(items.add, chip)),
+        Kernel("pulp.conv", [QConv], partial(conv.conv, chip)),
+        Kernel("pulp.length", [QLength], partial(items.length, chip), [16]),
+        Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip)),
+        Kernel("pulp.routing", [QRouting], partial(routing.routing, chip)),
+        Kernel("pulp.squash", [QSquash], partial(items.squash, chip), [16]),
+        Kernel("pulp.table", [QTable], partial(items.table, chip)),
+    ]
+    return tuned + [replace(k, variants=partial(portable.on_team, k, chip)) for k in PORTABLE]
 
 
-def kernels(target: Target) -> list[KernelTable]:
-    tuned = {**conv.KERNELS, **items.KERNELS, **pool.KERNELS, **routing.KERNELS}
-    return [_bind(tuned, target), _bind(dict.fromkeys(PORTABLE, portable.on_team), target)]
-
-
-def library(target: Target) -> KernelTable:
+def library(target: Target) -> list[Kernel]:
     pulp_nn.check_cores(target)
-    return _bind(pulp_nn.KERNELS, target)
-
-
-def _bind(table: Mapping[type[IntegerOp], ClusterSelector], target: Target) -> KernelTable:
     assert target.cluster
-    return {op: partial(select, target.cluster) for op, select in table.items()}
+    return [Kernel("pulp_nn.conv", [QConv], partial(pulp_nn.conv, target.cluster))]

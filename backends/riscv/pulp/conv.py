@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
-from capsc.backends.riscv.pulp.memory import ClusterTable, ceil_div, fastest_kernel
+from capsc.backends.emit.context import EmitContext
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest_kernel
 from capsc.backends.riscv.pulp.product import (
     BLOCK,
     LONGEST_UNROLLED,
@@ -225,12 +226,9 @@ def _emit(ctx: EmitContext, tiling: Tiling) -> str:
     return run_tiles(ctx, "cl_conv", fields)
 
 
-def conv(chip: Cluster, layer: Layer, op: QConv) -> Kernel | None:
+def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
     product = _Product(op, chip.cores)
     tilings = list(_tilings(layer, product))
     if not op.is_depthwise and all(each.l1_bytes > chip.l1_free for each in tilings):
         tilings = list(_tilings(layer, _Product(op, chip.cores, stay_in_l2=True)))
     return fastest_kernel(chip, layer, tilings, _emit)
-
-
-KERNELS: ClusterTable = {QConv: conv}

@@ -1,19 +1,16 @@
 """Room in L1, and what it costs to move bytes to it."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.ir.errors import CapscWarning
-from capsc.ir.ops import IntegerOp
-from capsc.ir.plan import ALIGNMENT, Layer, Variant
+from capsc.ir.plan import ALIGNMENT, Layer
 from capsc.ir.targets import Cluster
-
-ClusterSelector = Callable[[Cluster, Layer, Any], Kernel | None]
-ClusterTable = Mapping[type[IntegerOp], ClusterSelector]
 
 HEADER_BYTES = 640
 """CAPSC_CL_HEADER_BYTES"""
@@ -74,7 +71,7 @@ def fastest(chip: Cluster, schedules: Iterable[S]) -> S | None:
 
 def fastest_kernel(
     chip: Cluster, layer: Layer, schedules: Iterable[S], emit: Callable[[EmitContext, S], str]
-) -> Kernel | None:
+) -> Variants:
     """The kernel of the fastest schedule that fits L1. With none, warn and leave the layer."""
     schedules = list(schedules)
     if best := fastest(chip, schedules):
@@ -86,17 +83,17 @@ def fastest_kernel(
         CapscWarning,
         stacklevel=1,
     )
-    return None
+    return []
 
 
 def kernel_of(
     schedule: S, emit: Callable[[EmitContext, S], str], library_call: str | None = None
-) -> Kernel:
+) -> Variants:
     def emit_in_l1(ctx: EmitContext) -> str:
         ctx.hold_l1(schedule.l1_bytes)
         return emit(ctx, schedule)
 
-    return Kernel([Variant(cycles=schedule.cycles)], emit_in_l1, library_call)
+    return [Variant(cycles=schedule.cycles, emit=emit_in_l1, library_call=library_call)]
 
 
 def pair_field(offsets: tuple[int, int]) -> Field:

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel, requantization
+from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
-from capsc.backends.riscv.pulp.memory import ClusterTable, ceil_div, fastest_kernel
+from capsc.backends.emit.context import EmitContext, requantization
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest_kernel
 from capsc.backends.riscv.pulp.tiles import Tiling, Work, run_tiles, separate_groups
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops import PoolOp, QAveragePool, QMaxPool
+from capsc.ir.ops import PoolOp, QAveragePool
 from capsc.ir.plan import Layer
 from capsc.ir.targets import Cluster
 
@@ -21,7 +22,7 @@ def _divisors(op: QAveragePool, image: Shape) -> Array:
     return np.concatenate([*taps, op.multiplier]).astype(np.int32)
 
 
-def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Kernel | None:
+def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Variants:
     image, (height, width) = layer.input_shapes[0], op.size
     table = _divisors(op, image) if isinstance(op, QAveragePool) else None
     word_cycles = 30 + height * (8 + 3 * width) if table is None else 110 + height * (8 + 6 * width)
@@ -49,6 +50,3 @@ def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Kernel | None:
         for n in separate_groups(image[3])
     )
     return fastest_kernel(chip, layer, (each for work in works for each in work.tilings()), emit)
-
-
-KERNELS: ClusterTable = {QAveragePool: pool, QMaxPool: pool}

@@ -1,12 +1,13 @@
 """Any portable kernel on the cluster. The cores share its rows, or the values in each."""
 
 from dataclasses import replace
+from functools import partial
 
-from capsc.backends.api import EmitContext, Kernel
-from capsc.backends.portable import KERNELS
+from capsc.backends.api import Kernel, Variant, Variants
+from capsc.backends.emit.context import EmitContext
 from capsc.backends.riscv.pulp.memory import L1, LAYER_CYCLES, ceil_div
 from capsc.ir.ops import IntegerOp, QBinary, QCopy, QCurve, QReduce, QRequantize
-from capsc.ir.plan import Buffer, Layer, Variant, size_of, storage_of
+from capsc.ir.plan import Buffer, Layer, size_of, storage_of
 from capsc.ir.targets import Cluster
 
 _L2_SLOWDOWN = 3
@@ -27,12 +28,11 @@ def _splits_rows(op: IntegerOp, rows: int, values: int, cores: int) -> bool:
     return type(op) in _PART_CALLS and in_parts < ceil_div(rows, cores) * (_CALL_VALUES + values)
 
 
-def on_team(chip: Cluster, layer: Layer, op: IntegerOp) -> Kernel:
+def on_team(kernel: Kernel, chip: Cluster, layer: Layer, op: IntegerOp) -> Variants:
     """It works in L1 if all its tensors fit there, and in L2 if not."""
     in_rows = replace(layer, at_once=False)
-    kernel = KERNELS[type(op)](in_rows, op)
-    assert kernel
-    has_scratch = any(option.size for option in kernel.options)
+    variants = kernel.variants(in_rows, op)
+    has_scratch = any(variant.scratch_bytes for variant in variants)
     rows = in_rows.steps
     values = size_of(layer.output) * 8 // op.bits // rows
     in_parts = _splits_rows(op, rows, values, chip.cores)
@@ -42,11 +42,11 @@ def on_team(chip: Cluster, layer: Layer, op: IntegerOp) -> Kernel:
     copies = {value: Buffer(l1.take(size_of(value)), size_of(value)) for value in tensors}
     in_l1 = not has_scratch and l1.size <= chip.l1_free
 
-    def emit(ctx: EmitContext) -> str:
+    def emit(variant: Variant, ctx: EmitContext) -> str:
         plan = replace(ctx.plan, scratch={in_rows: ctx.scratch})
         own = replace(ctx, layer=in_rows, plan=replace(plan, buffers=copies) if in_l1 else plan)
         name = f"layer{ctx.number}"
-        call = kernel.emit(own).replace(f"&{name}", "layer")
+        call = variant.emit(own).replace(f"&{name}", "layer")
         ctx.weight_bytes = own.weight_bytes
         ctx.hold_l1(l1.size if in_l1 else 0)
         work, loop = [], f"y = team->core; y < {rows}; y += {chip.cores}"
@@ -73,5 +73,7 @@ def on_team(chip: Cluster, layer: Layer, op: IntegerOp) -> Kernel:
         return f"{name}_run(team);"
 
     slowdown = 1 if in_l1 else _L2_SLOWDOWN
-    options = (Variant(o.size, LAYER_CYCLES + o.cycles * slowdown // cores) for o in kernel.options)
-    return Kernel(list(options), emit)
+    return [
+        replace(v, cycles=LAYER_CYCLES + v.cycles * slowdown // cores, emit=partial(emit, v))
+        for v in variants
+    ]

@@ -7,9 +7,10 @@ k = multiplier · 2^shift and λ = k · (bias − 128 Σ w) + 2^31 + (zero_point
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
-from capsc.backends.riscv.pulp.memory import ClusterTable, ceil_div, fastest, kernel_of
+from capsc.backends.emit.context import EmitContext
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest, kernel_of
 from capsc.backends.riscv.pulp.tiles import Tiling, Weights, Work, lengths, run_tiles
 from capsc.ir.errors import UsageError
 from capsc.ir.graph import Array
@@ -55,10 +56,10 @@ def _split(depth: int, cores: int, rows: int, columns: int, channels: int) -> tu
     return min(splits)
 
 
-def conv(chip: Cluster, layer: Layer, op: QConv) -> Kernel | None:
+def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
     is_plain = op.bits == op.weight_bits == 8 and op.dilations == (1, 1) and not op.is_depthwise
     if not is_plain or not (factors := _factors(op)):
-        return None
+        return []
     depth, outputs = op.weights[0].size, len(op.weights) // op.groups
 
     def split_of(tiling: Tiling) -> str:
@@ -98,7 +99,4 @@ def conv(chip: Cluster, layer: Layer, op: QConv) -> Kernel | None:
         for channels in lengths(outputs, 4)
     )
     best = fastest(chip, (tiling for work in works for tiling in work.tilings()))
-    return kernel_of(best, emit, f"pulp_nn_conv_{split_of(best)}_parallel") if best else None
-
-
-KERNELS: ClusterTable = {QConv: conv}
+    return kernel_of(best, emit, f"pulp_nn_conv_{split_of(best)}_parallel") if best else []

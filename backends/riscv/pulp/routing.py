@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from capsc.backends.api import EmitContext, Kernel
+from capsc.backends.api import Variants
 from capsc.backends.common.routing import even_coupling
 from capsc.backends.emit.c_source import Field, words
+from capsc.backends.emit.context import EmitContext
 from capsc.backends.riscv.pulp import predict
-from capsc.backends.riscv.pulp.memory import L1, ClusterTable, ceil_div, fastest_kernel
+from capsc.backends.riscv.pulp.memory import L1, ceil_div, fastest_kernel
 from capsc.backends.riscv.pulp.stream import Chunking, Items, specialize
 from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.graph import Array
@@ -71,7 +72,7 @@ class _Schedule:
         return sweeps * self.chunking.cycles + op.passes * merge
 
 
-def routing(chip: Cluster, layer: Layer, op: QRouting) -> Kernel | None:
+def routing(chip: Cluster, layer: Layer, op: QRouting) -> Variants:
     inputs, outputs, size, input_size = op.sizes
     matrices, is_shared = _matrices(op), len(op.weights) < inputs
     parts = op.capsule_scale.astype(np.int32)[:, None], op.prior, op.offset
@@ -133,6 +134,3 @@ def routing(chip: Cluster, layer: Layer, op: QRouting) -> Kernel | None:
         for chunk in sorted({min(n * share, inputs) for share in range(1, _LONGEST_SHARE + 1)})
     )
     return fastest_kernel(chip, layer, schedules, emit)
-
-
-KERNELS: ClusterTable = {QRouting: routing}

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from capsc.backends.api import EmitContext
 from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
 from capsc.backends.riscv.pulp.memory import L1, LAYER_CYCLES, ceil_div, dma_cycles, pair_field
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import WindowOp
