@@ -12,14 +12,21 @@ from support.dialects import draw
 
 _SAMPLES = 24
 _FAMILIES = ("cortex-m4", "cortex-m55", "gap8", "cortex-m0plus", "cortex-m7")
+_SHRUNK = {
+    "choices": {
+        "capsnet/primary/BiasAdd": {"bits": 4},
+        "capsnet/classes/DynamicRouting": {"bits": 4, "pruned": 16},
+    }
+}
 _EXAMPLE = [
     *((target, {}) for target in (*_FAMILIES, "host", "rv32imc")),
     ("cortex-m4", {"optimize": "ram", "name": "other", "arena_section": ".dtcm"}),
     ("cortex-m33", {"quant": "pow2"}),
     ("cortex-m4", {"kernels": "cmsis-nn"}),
-    ("cortex-m4", {"flash": 40_000}),
-    ("cortex-m55", {"flash": 40_000}),
-    ("gap9", {"cores": 3, "flash": 50_000}),
+    ("cortex-m4", {"flash": 150_000}),
+    ("cortex-m4", _SHRUNK),
+    ("cortex-m55", _SHRUNK),
+    ("gap9", {"cores": 3} | _SHRUNK),
     ("gap8", {"kernels": "pulp-nn"}),
 ]
 _FROM_SHARED = {
@@ -53,7 +60,7 @@ def jobs(folder):
     for name, builds in _FROM_SHARED.items() if SHARED.exists() else ():
         models[name.partition("/")[2]] = SHARED / f"models/{name}.onnx", builds
     return {
-        "-".join([name, target, *(f"{key}={value}" for key, value in options.items())]): {
+        "-".join([name, target, *options]): {
             "model": str(model),
             "target": target,
             "calib": None if name.endswith("int8") else str(_noise(model, folder / f"{name}.npz")),
