@@ -1,13 +1,21 @@
-"""What a backend offers the compiler: kernels, and for each layer their variants."""
+"""What a backend offers the compiler: its kernels, its own passes, its templates and checks."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from capsc.backends.emit.context import EmitContext
+import onnx_ir as ir
+
+from capsc.backends.emit.context import ConstantPool, EmitContext
+from capsc.backends.emit.program import Naming, Program, Templates, generate
 from capsc.ir.builder import qparams
 from capsc.ir.ops import IntegerOp
-from capsc.ir.plan import Layer, VariantCost
+from capsc.ir.plan import Layer, Plan, VariantCost, layers_of
+from capsc.ir.quantization import Ranges, Scheme
+from capsc.ir.targets import Target
+from capsc.passes.fuse.running_pools import run_pools_by_rows
+from capsc.passes.memory import Planner
 
 INT8, ANY_WIDTH = (8,), (8, 16)
 
@@ -40,3 +48,65 @@ class Kernel:
     def takes(self, layer: Layer) -> bool:
         widths = (qparams(value).bits for value in layer.inputs)
         return type(layer.op) in self.ops and all(bits in self.input_bits for bits in widths)
+
+
+class Backend(ABC):
+    """The code generator for one family of targets. The hooks stand in the order of their use."""
+
+    stack_bytes = 512
+    """What a RAM budget keeps back for the stack. No native kernel goes deeper."""
+    runs_by_rows = True
+    """Whether a layer may run a row at a time, interleaved with its neighbours."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+
+    @abstractmethod
+    def kernels(self) -> list[Kernel]:
+        """In order of preference. A layer gets the first that has a variant for it."""
+
+    def constrain(self, model: ir.Model, ranges: Ranges, scheme: Scheme) -> None:
+        """Before quantization: fix the quantization parameters that the kernels require."""
+        return
+
+    def fuse(self, integer: ir.Model) -> None:
+        """On the laid-out integer graph: join layers, without changing any output."""
+        if self.runs_by_rows:
+            run_pools_by_rows(integer)
+
+    def legalize(self, integer: ir.Model, arena_goal: int | None) -> None:
+        """Last of all: rewrite the graph for the kernels, to an arena of that size if possible."""
+        return
+
+    def constant_pool(self) -> ConstantPool:
+        """What a build holds before its first layer."""
+        return ConstantPool()
+
+    def templates(self, calls_library: bool) -> Templates:
+        return Templates()
+
+    def check(self, program: Program, plan: Plan) -> None:
+        """Refuse a finished build that cannot work on the target."""
+        return
+
+    def variants(self, layer: Layer) -> Variants:
+        for kernel in self.kernels():
+            if kernel.takes(layer) and (found := kernel.variants(layer, layer.op)):
+                return [replace(v, id=f"{kernel.name}.{v.id}".rstrip(".")) for v in found]
+        raise AssertionError(f"no kernel takes layer '{layer.name}'")
+
+    def planner(self, integer: ir.Model) -> Planner:
+        layers = layers_of(integer.graph, at_once=not self.runs_by_rows)
+        return Planner(integer.graph, {layer: self.variants(layer) for layer in layers})
+
+    def generate(self, integer: ir.Model, plan: Plan, naming: Naming) -> Program:
+        """`plan` is one of `planner`'s."""
+        emitters = {layer: v.emit for layer, v in plan.variants.items() if isinstance(v, Variant)}
+        templates = self.templates(any(library_calls(plan).values()))
+        pool = self.constant_pool()
+        return generate(integer, plan, emitters, pool, templates, self.target, naming)
+
+
+def library_calls(plan: Plan) -> dict[Layer, str | None]:
+    """For each layer, the function of the user's library that runs it."""
+    return {layer: v.library_call for layer, v in plan.variants.items() if isinstance(v, Variant)}

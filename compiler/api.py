@@ -11,12 +11,12 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc import backends
 from capsc.compiler import budgets, pipeline
 from capsc.compiler.build import Build
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
 from capsc.compiler.folder.files import write_file
+from capsc.compiler.settings import Settings
 from capsc.frontends import ImportOptions, UntracedError, load_model, zoo
 from capsc.frontends.data import Preprocess, open_samples
 from capsc.frontends.linker_script import LinkerScript, read_linker_script
@@ -38,7 +38,7 @@ def compile(model: Any, target: str, *, calib: Any = None, **options: Any) -> Bu
     """Compile a path, `zoo:NAME`, an `onnx.ModelProto` or a `keras.Model` for `target`.
 
     `calib` is a path, an array, `(x, y)` or `{input name: array}`. The options are the command
-    line's: the fields of `pipeline.Settings` and of `frontends.ImportOptions`.
+    line's: the fields of `Settings` and of `frontends.ImportOptions`.
     `progress` is called with a line of text for each step of a search for a `flash` budget.
     """
     settings, script = _settings(target, options)
@@ -92,20 +92,18 @@ def analyze(model: Any, target: str, *, calib: Any = None, **options: Any) -> bu
                 settings = dataclasses.replace(settings, flash=None)
 
 
-def _compile(model: Any, calib: Any, settings: pipeline.Settings, options: dict[str, Any]) -> Build:
+def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]) -> Build:
     progress = options.pop("progress", None) or (lambda step: None)
     loaded, samples, bundled = _load(model, calib, settings.preprocess, options)
     files = pipeline.compile_model(loaded, samples, settings, progress)
     return Build(files | bundled_data.to_files(bundled), settings.library)
 
 
-def _settings(
-    target: str, options: dict[str, Any]
-) -> tuple[pipeline.Settings, LinkerScript | None]:
+def _settings(target: str, options: dict[str, Any]) -> tuple[Settings, LinkerScript | None]:
     if (choices := options.get("choices")) is not None:
-        options["choices"] = read_choices(choices)
-    settings = pipeline.Settings(find_target(target), **_take(options, pipeline.Settings))
-    backends.check_kernels(settings.target.using(settings.cores), settings.kernels)
+        options["choices"] = read_choices(choices).choices
+    settings = Settings(find_target(target), **_take(options, Settings))
+    settings.backend.kernels()  # refuses impossible --cores and --kernels before any slow work
     _check_name(settings.name)
     for memory, budget in (("RAM", settings.ram), ("flash", settings.flash)):
         if not isinstance(budget, Integral | None):

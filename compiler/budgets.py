@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from capsc.compiler.pipeline import Settings
 from capsc.compiler.profiling import Profile
+from capsc.compiler.settings import Settings
 from capsc.frontends.linker_script import LinkerScript
 from capsc.ir.errors import BudgetError, CapscWarning
 

@@ -1,19 +1,19 @@
 """Meeting a flash budget: measuring candidate builds by linking them, and what the result cost."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import onnx_ir as ir
 
 from capsc import runners
+from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import manifest
 from capsc.compiler.folder.files import write_folder
+from capsc.compiler.settings import Settings
 from capsc.compiler.validation.scoring import Score
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import name_of, shape_of
@@ -21,19 +21,12 @@ from capsc.ir.targets import TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
 
-if TYPE_CHECKING:
-    from capsc.backends import Program
-    from capsc.compiler.pipeline import Settings
-    from capsc.ir.plan import Plan
-
-    Finish = Callable[[ir.Model, Choices, Settings], ir.Model]
-    Emit = Callable[[ir.Model, Settings], tuple[Program, Plan]]
-
 _STAND_IN = TARGETS["cortex-m4"]
 """The host has no flash. It makes this target's choices, and so gives the same outputs."""
 _SLACK_BYTES = 64
 """For the alignment and the veneers of another link."""
 _LIBRARY_BYTES = 32 * 1024
+"""What is allowed for the code of a build whose library is not at hand to link."""
 
 Key = frozenset[tuple[str, Choice]]
 
@@ -42,13 +35,12 @@ def fit_flash(
     tuner: Tuner,
     pinned: Choices,
     settings: Settings,
-    steps: tuple[Finish, Emit],
     say: Callable[[str], None],
 ) -> tuple[Choices, dict[str, Any]]:
-    """The choices, and the `flash` of model.json. `steps` are the rest of the pipeline."""
+    """The choices, and the `flash` of model.json."""
     assert settings.flash is not None
     budget = int(settings.flash)
-    sizes = _Sizes(tuner, settings, *steps)
+    sizes = _Sizes(tuner, settings)
     choices = search(tuner, sizes, budget, pinned, say)
     return choices, {
         "budget": budget,
@@ -57,10 +49,10 @@ def fit_flash(
     }
 
 
-def fits(tuner: Tuner, settings: Settings, steps: tuple[Finish, Emit]) -> bool:
+def fits(tuner: Tuner, settings: Settings) -> bool:
     """Whether the model meets the budget with nothing narrowed or pruned."""
     assert settings.flash is not None
-    return _Sizes(tuner, settings, *steps).flash_bytes({}) <= settings.flash
+    return _Sizes(tuner, settings).flash_bytes({}) <= settings.flash
 
 
 def cost(tuner: Tuner, integer: ir.Model) -> dict[str, Any] | None:
@@ -80,17 +72,19 @@ def cost(tuner: Tuner, integer: ir.Model) -> dict[str, Any] | None:
 
 
 class _Sizes:
-    def __init__(self, tuner: Tuner, settings: Settings, finish: Finish, emit: Emit) -> None:
+    """Builds and links the model for the search, once for each set of choices."""
+
+    def __init__(self, tuner: Tuner, settings: Settings) -> None:
         if settings.target.name == "host":
             settings = replace(settings, target=_STAND_IN)
-        self._tuner, self.settings, self._finish, self._emit = tuner, settings, finish, emit
+        self._tuner, self.settings = tuner, settings
         self._measured: dict[Key, int] = {}
 
     def finished(self, choices: Choices) -> ir.Model:
-        return self._finish(self._tuner.quantize(choices), choices, self.settings)
+        return finish(self._tuner.quantize(choices), choices, self.settings)
 
     def weight_bytes(self, choices: Choices) -> dict[str, int]:
-        program, _ = self._emit(self.finished(choices), self.settings)
+        program, _ = emit(self.finished(choices), self.settings)
         return {layer.name: size for layer, size in program.weight_bytes.items()}
 
     def flash_bytes(self, choices: Choices) -> int:
@@ -101,7 +95,7 @@ class _Sizes:
 
     def _measure(self, choices: Choices) -> int:
         settings = self.settings
-        program, plan = self._emit(self.finished(choices), settings)
+        program, plan = emit(self.finished(choices), settings)
         if settings.kernels != "native" and settings.library is None:
             warnings.warn(
                 f"The flash budget allows {_LIBRARY_BYTES:,} bytes for the code, which cannot be "

@@ -1,5 +1,6 @@
 """Where a kernel writes the C, the assembly and the constants of one layer."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -16,35 +17,37 @@ PREFIX = "capsc_"
 
 @dataclass
 class ConstantPool:
-    """What the layers of one build add up to. Equal arrays and equal routines are stored once."""
+    """The constants and routines of one build. Equal arrays and equal routines are stored once."""
 
     arrays: dict[tuple[str, bytes], tuple[str, Array]] = field(default_factory=dict)
     routines: dict[str, str] = field(default_factory=dict)
     """The symbol of each body of assembly."""
     prototypes: list[str] = field(default_factory=list)
     modules: set[str] = field(default_factory=set)
+    """The modules of runtime_c that the layers call."""
+    weight_bytes: Counter[int] = field(default_factory=Counter)
+    """By layer number, the bytes of the arrays that it was the first to store."""
     l1_bytes: int = 0
-    """On a cluster, the most that any layer holds."""
+    """The most that any layer holds of a local memory, on a target that has one."""
 
 
 @dataclass
 class EmitContext:
-    """One layer's part of a build."""
+    """What a kernel variant writes one layer through: its places in the plan, and the pool."""
 
     layer: Layer
     number: int
     plan: Plan
     pool: ConstantPool
     definitions: list[str] = field(default_factory=list)
-    weight_bytes: int = 0
 
     @property
     def scratch(self) -> Buffer:
-        """Its size is that of the option that the plan chose."""
+        """Where the scratch of the chosen variant lies in the arena."""
         return self.plan.scratch[self.layer]
 
     def offset(self, value: ir.Value) -> int:
-        """Where a tensor starts. Only a layer that works by rows can meet a ring."""
+        """Where a tensor starts. Only a layer that works by rows can meet a line buffer."""
         return self.plan.buffer(value).offset
 
     def buffer(self, value: ir.Value) -> dict[str, Field]:
@@ -54,7 +57,7 @@ class EmitContext:
         return {"offset": buffer.offset, "row_bytes": row, "rows_held": buffer.size // row}
 
     def use(self, module: str) -> None:
-        """Copy runtime_c/capsc_MODULE.h and .c into the build, with all that they include."""
+        """Copy capsc_MODULE.h and .c from runtime_c into the build, with all that they include."""
         self.pool.modules.add(module)
 
     def array(self, role: str, array: Array | None) -> str | None:
@@ -64,7 +67,7 @@ class EmitContext:
         key = (array.dtype.name, array.tobytes())
         if key not in self.pool.arrays:
             self.pool.arrays[key] = (self._symbol(role), array)
-            self.weight_bytes += array.nbytes
+            self.pool.weight_bytes[self.number] += array.nbytes
         return self.pool.arrays[key][0]
 
     def routine(self, role: str, function_type: str, body: str) -> str:
@@ -75,6 +78,7 @@ class EmitContext:
         return self.pool.routines[body]
 
     def hold_l1(self, size: int) -> None:
+        """Note that the layer takes `size` bytes of the local memory."""
         self.pool.l1_bytes = max(self.pool.l1_bytes, size)
 
     def define(self, module: str, fields: Mapping[str, Field], part: str = "") -> str:
@@ -93,7 +97,11 @@ class EmitContext:
         name, kind = self.define(module, fields), PREFIX + module
         function = function or ("row" if self.layer.by_rows else "run")
         row = ", y" if self.layer.by_rows else ", 0" if function == "row" else ""
-        return f"{kind}_{function}(&{name}, arena{row});"
+        return f"{kind}_{function}({self.pointer_to(name)}, arena{row});"
+
+    def pointer_to(self, descriptor: str) -> str:
+        """The C expression by which a call reaches the layer's descriptor."""
+        return f"&{descriptor}"
 
     def _symbol(self, role: str) -> str:
         return f"{PREFIX}layer{self.number}_{role}"

@@ -3,17 +3,15 @@
 import importlib.resources
 import re
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import jinja2
 import onnx_ir as ir
 
-from capsc.backends.api import Variants
 from capsc.backends.emit import c_source
 from capsc.backends.emit.context import PREFIX, ConstantPool, EmitContext
 from capsc.backends.emit.known_answer import known_answer
-from capsc.backends.riscv.pulp.memory import L1
 from capsc.ir.builder import qparams
 from capsc.ir.graph import Shape, shape_of
 from capsc.ir.plan import ALIGNMENT, Layer, Plan, size_of
@@ -58,10 +56,10 @@ class Program:
     inputs: list[Endpoint]
     outputs: list[Endpoint]
     weight_bytes: dict[Layer, int]
-    library_calls: dict[Layer, str | None]
     build_id: int
     """A checksum of the model's sources, by which a board tells which build it runs."""
     l1_bytes: int
+    """0 on a target with no local memory."""
 
 
 _MODEL = {
@@ -72,53 +70,62 @@ _MODEL = {
     "self_test.c": "NAME_self_test.c",
 }
 """Each template, and the file that it makes."""
-_FIRMWARE = {
+BUILD_SYSTEMS = {
     "firmware/CMakeLists.txt": "CMakeLists.txt",
     "firmware/model.mk": "NAME.mk",
+    "firmware/harness.h": "harness/NAME_harness.h",
+    "firmware/harness.c": "harness/NAME_harness.c",
+}
+"""The files that suit any SDK."""
+ZEPHYR_AND_ARDUINO = {
     "firmware/module.yml": "zephyr/module.yml",
     "firmware/Kconfig": "zephyr/Kconfig",
     "firmware/zephyr.cmake": "zephyr/CMakeLists.txt",
     "firmware/library.properties": "library.properties",
     "firmware/sketch.ino": "examples/NAME_demo/NAME_demo.ino",
-    "firmware/harness.h": "harness/NAME_harness.h",
-    "firmware/harness.c": "harness/NAME_harness.c",
 }
-_FOR_ANY_SDK = ("CMakeLists.txt", "NAME.mk", "harness/")
-_CLUSTER_FIRMWARE = {
-    "cluster/Makefile": "Makefile",
-    "cluster/main.c": "examples/NAME_main.c",
-} | {template: path for template, path in _FIRMWARE.items() if path.startswith(_FOR_ANY_SDK)}
+
+
+@dataclass(frozen=True)
+class Templates:
+    """Which templates make a build folder, and where they are."""
+
+    packages: tuple[str, ...] = ()
+    """Each has a templates/ folder, in which a template replaces its namesakes in later packages
+    and in this one. It can extend one as "emit/model.c.j2", by the package's last name."""
+    firmware: Mapping[str, str] = field(default_factory=lambda: BUILD_SYSTEMS | ZEPHYR_AND_ARDUINO)
+    """Each template beyond the model's own sources, and the file that it makes."""
 
 
 def generate(
-    model: ir.Model, plan: Plan, kernels: Mapping[Layer, Variants], target: Target, naming: Naming
+    model: ir.Model,
+    plan: Plan,
+    emitters: Mapping[Layer, Callable[[EmitContext], str]],
+    pool: ConstantPool,
+    templates: Templates,
+    target: Target,
+    naming: Naming,
 ) -> Program:
-    pool, name = ConstantPool(), naming.name
-    if target.cluster:
-        pool.modules.add("cluster")
-        pool.l1_bytes = L1().size
+    """Run each layer's emitter, which adds to `pool`, and render the templates."""
+    name = naming.name
     contexts = {
         layer: EmitContext(layer, number, plan, pool) for number, layer in enumerate(plan.layers)
     }
-    chosen = {
-        layer: v for layer, each in kernels.items() for v in each if v.id == plan.variants[layer].id
-    }
-    calls = {layer: chosen[layer].emit(ctx) for layer, ctx in contexts.items()}
-    weight_bytes = {layer: ctx.weight_bytes for layer, ctx in contexts.items()}
+    calls = {layer: emitters[layer](ctx) for layer, ctx in contexts.items()}
+    weight_bytes = {layer: pool.weight_bytes[ctx.number] for layer, ctx in contexts.items()}
     inputs = _endpoints(model.graph.inputs, f"{name}_input", plan)
     outputs = _endpoints(model.graph.outputs, f"{name}_output", plan)
 
-    environment = _environment()
+    environment = _environment(templates.packages)
     environment.filters["own"] = naming.own
     environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
     environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
-    environment.globals["cmsis_nn"] = any(module.startswith("cmsis_") for module in pool.modules)
 
-    def render(templates: Mapping[str, str], **more: object) -> dict[str, str]:
+    def render(paths: Mapping[str, str], **more: object) -> dict[str, str]:
         return {
             path.replace("NAME", name): environment.get_template(f"{template}.j2").render(more)
-            for template, path in templates.items()
+            for template, path in paths.items()
         }
 
     assembly = {"kernels.S": "NAME_kernels.S"} if pool.routines else {}
@@ -127,10 +134,8 @@ def generate(
     files |= {naming.own(path): naming.own(text) for path, text in runtime.items()}
     build_id = zlib.crc32("".join(files[path] for path in sorted(files)).encode())
     sources = sorted(path for path in files if path.endswith((".c", ".S")))
-    firmware = _CLUSTER_FIRMWARE if target.cluster else _FIRMWARE
-    files |= render(firmware, sources=sources, build_id=build_id)
-    library_calls = {layer: variant.library_call for layer, variant in chosen.items()}
-    return Program(files, inputs, outputs, weight_bytes, library_calls, build_id, pool.l1_bytes)
+    files |= render(templates.firmware, sources=sources, build_id=build_id)
+    return Program(files, inputs, outputs, weight_bytes, build_id, pool.l1_bytes)
 
 
 def _endpoints(values: Sequence[ir.Value], function: str, plan: Plan) -> list[Endpoint]:
@@ -171,14 +176,10 @@ def _summary(layer: Layer) -> str:
     return f"{layer.op.label(*layer.input_shapes)} {inputs} -> {sizes(shape_of(layer.output))}"
 
 
-def _environment() -> jinja2.Environment:
+def _environment(packages: Sequence[str]) -> jinja2.Environment:
+    loaders = {p.rpartition(".")[2]: jinja2.PackageLoader(p) for p in (*packages, __package__)}
     environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(
-            [
-                jinja2.PackageLoader("capsc.backends.emit"),
-                jinja2.PrefixLoader({"cluster": jinja2.PackageLoader("capsc.backends.riscv.pulp")}),
-            ]
-        ),
+        loader=jinja2.ChoiceLoader([*loaders.values(), jinja2.PrefixLoader(loaders)]),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -1,5 +1,6 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
+from capsc.backends.api import Backend, Kernel
 from capsc.backends.portable import broadcast, capsules, conv, elementwise, moves, pool
 
 KERNELS = [
@@ -10,3 +11,8 @@ KERNELS = [
     *moves.KERNELS,
     *pool.KERNELS,
 ]
+
+
+class Portable(Backend):
+    def kernels(self) -> list[Kernel]:
+        return KERNELS

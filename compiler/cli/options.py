@@ -1,7 +1,7 @@
 """The flags that several commands share.
 
 Each reaches the Python API under its own name, and from there the field of that name in
-`ImportOptions` or `pipeline.Settings`. So a new flag is one entry here.
+`ImportOptions` or `Settings`. So a new flag is one entry here.
 """
 
 import re

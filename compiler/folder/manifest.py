@@ -1,19 +1,18 @@
 """model.json: what a build folder holds, for scripts and for capsc's own runners."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import onnx_ir as ir
+
+from capsc.backends.api import library_calls
+from capsc.backends.emit.program import Endpoint, Program
+from capsc.compiler.settings import Settings
 from capsc.ir.builder import qparams
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ops.integer import row_count
 from capsc.ir.plan import Layer, Plan, size_of
-
-if TYPE_CHECKING:
-    from capsc.backends.emit.program import Endpoint, Program
-    from capsc.compiler.pipeline import Settings
 
 FORMAT_VERSION = 1
 
@@ -22,17 +21,19 @@ def describe(
     program: Program, plan: Plan, settings: Settings, snr_db: Mapping[str, float]
 ) -> dict[str, Any]:
     """`snr_db` is by the name of a layer or of an output."""
+    calls = library_calls(plan)
     layers = [
         {
             "name": layer.name,
             "op": layer.op.label(*layer.input_shapes),
             "macs": layer.op.macs(*layer.input_shapes),
             "weight_bytes": program.weight_bytes[layer],
-            "library_call": program.library_calls[layer],
+            "library_call": calls[layer],
             "kernel": plan.variants[layer].id,
             "estimated_cycles": plan.variants[layer].cycles,
             "snr_db": snr_db.get(layer.name),
-            "output": _output(layer, plan),
+            "output": _output(layer, layer.output, plan),
+            "outputs": [_output(layer, value, plan) for value in layer.node.outputs],
             "scratch": {"offset": plan.scratch[layer].offset, "size": plan.scratch[layer].size},
         }
         for layer in plan.layers
@@ -80,16 +81,16 @@ def _endpoint(end: Endpoint) -> dict[str, Any]:
     }
 
 
-def _output(layer: Layer, plan: Plan) -> dict[str, Any]:
-    on, buffer = qparams(layer.output), plan.buffer(layer.output)
-    rows = row_count(shape_of(layer.output)) if layer.by_rows else 1
-    row_bytes = size_of(layer.output) // rows
+def _output(layer: Layer, value: ir.Value, plan: Plan) -> dict[str, Any]:
+    params, buffer = qparams(value), plan.buffer(value)
+    rows = row_count(shape_of(value)) if layer.by_rows else 1
+    row_bytes = size_of(value) // rows
     return {
-        "tensor": name_of(layer.output),
-        "shape": shape_of(layer.output),
-        "bits": on.bits,
-        "scale": on.scale,
-        "zero_point": on.zero_point,
+        "tensor": name_of(value),
+        "shape": shape_of(value),
+        "bits": params.bits,
+        "scale": params.scale,
+        "zero_point": params.zero_point,
         "offset": buffer.offset,
         "row_bytes": row_bytes,
         "rows": rows,

@@ -10,24 +10,31 @@ from capsc.backends.arm.dsp.pool import pool
 from capsc.backends.arm.dsp.routing import routing
 from capsc.backends.arm.dsp.squash import squash
 from capsc.backends.common.pools import POOLS
+from capsc.backends.emit.program import Templates
+from capsc.backends.portable import Portable
 from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
 from capsc.ir.plan import Layer
-from capsc.ir.targets import Target
 
 
-def kernels(target: Target) -> list[Kernel]:
-    def any_conv(layer: Layer, op: QConv) -> Variants:
-        staged = depthwise(layer, op) or conv(layer, op, target.dual_issue)
-        return min(staged, depthwise_direct(layer, op) or staged, key=_best_cycles)
+class Dsp(Portable):
+    def kernels(self) -> list[Kernel]:
+        return [
+            *general.KERNELS,
+            Kernel("dsp.add", [QAdd], add),
+            Kernel("dsp.conv", [QConv], self._conv),
+            Kernel("dsp.pool", POOLS, pool),
+            Kernel("dsp.routing", [QRouting], routing),
+            Kernel("dsp.squash", [QSquash], squash, [16]),
+            *super().kernels(),
+        ]
 
-    return [
-        *general.KERNELS,
-        Kernel("dsp.add", [QAdd], add),
-        Kernel("dsp.conv", [QConv], any_conv),
-        Kernel("dsp.pool", POOLS, pool),
-        Kernel("dsp.routing", [QRouting], routing),
-        Kernel("dsp.squash", [QSquash], squash, [16]),
-    ]
+    def templates(self, calls_library: bool) -> Templates:
+        return Templates((__name__, "capsc.backends.arm"))
+
+    def _conv(self, layer: Layer, op: QConv) -> Variants:
+        """A depthwise layer reads its input in place if that is quicker than any im2col."""
+        packed = depthwise(layer, op) or conv(layer, op, self.target.dual_issue)
+        return min(packed, depthwise_direct(layer, op) or packed, key=_best_cycles)
 
 
 def _best_cycles(variants: Variants) -> int:

@@ -1,6 +1,7 @@
 """Helium kernels, written in assembly for the sizes of each layer. They need no floating point."""
 
 from capsc.backends.api import Kernel
+from capsc.backends.arm.dsp import Dsp
 from capsc.backends.arm.helium.add import add
 from capsc.backends.arm.helium.conv import conv
 from capsc.backends.arm.helium.depthwise import depthwise
@@ -8,13 +9,21 @@ from capsc.backends.arm.helium.pool import pool
 from capsc.backends.arm.helium.routing import routing
 from capsc.backends.arm.helium.squash import squash
 from capsc.backends.common.pools import POOLS
+from capsc.backends.emit.program import Templates
 from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
 
-KERNELS = [
-    Kernel("helium.add", [QAdd], add),
-    Kernel("helium.depthwise", [QConv], depthwise),
-    Kernel("helium.conv", [QConv], conv),
-    Kernel("helium.pool", POOLS, pool),
-    Kernel("helium.routing", [QRouting], routing),
-    Kernel("helium.squash", [QSquash], squash, [16]),
-]
+
+class Helium(Dsp):
+    def kernels(self) -> list[Kernel]:
+        return [
+            Kernel("helium.add", [QAdd], add),
+            Kernel("helium.depthwise", [QConv], depthwise),
+            Kernel("helium.conv", [QConv], conv),
+            Kernel("helium.pool", POOLS, pool),
+            Kernel("helium.routing", [QRouting], routing),
+            Kernel("helium.squash", [QSquash], squash, [16]),
+            *super().kernels(),
+        ]
+
+    def templates(self, calls_library: bool) -> Templates:
+        return Templates((__name__, *super().templates(calls_library).packages))

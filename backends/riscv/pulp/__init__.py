@@ -3,29 +3,55 @@
 from dataclasses import replace
 from functools import partial
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import Backend, Kernel
+from capsc.backends.emit.context import ConstantPool
+from capsc.backends.emit.program import BUILD_SYSTEMS, Program, Templates
 from capsc.backends.portable import KERNELS as PORTABLE
 from capsc.backends.riscv.pulp import conv, items, pool, portable, pulp_nn, routing
+from capsc.backends.riscv.pulp.l2 import check_l2
+from capsc.backends.riscv.pulp.memory import L1
 from capsc.ir.ops import QAdd, QAveragePool, QConv, QLength, QMaxPool, QRouting, QSquash, QTable
+from capsc.ir.plan import Plan
 from capsc.ir.targets import Target
 
-
-def kernels(target: Target) -> list[Kernel]:
-    chip = target.cluster
-    assert chip
-    tuned = [
-        Kernel("pulp.add", [QAdd], partial(items.add, chip)),
-        Kernel("pulp.conv", [QConv], partial(conv.conv, chip)),
-        Kernel("pulp.length", [QLength], partial(items.length, chip), [16]),
-        Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip)),
-        Kernel("pulp.routing", [QRouting], partial(routing.routing, chip)),
-        Kernel("pulp.squash", [QSquash], partial(items.squash, chip), [16]),
-        Kernel("pulp.table", [QTable], partial(items.table, chip)),
-    ]
-    return tuned + [replace(k, variants=partial(portable.on_team, k, chip)) for k in PORTABLE]
+_SDK_PROJECT = {"Makefile": "Makefile", "main.c": "examples/NAME_main.c"}
 
 
-def library(target: Target) -> list[Kernel]:
-    pulp_nn.check_cores(target)
-    assert target.cluster
-    return [Kernel("pulp_nn.conv", [QConv], partial(pulp_nn.conv, target.cluster))]
+class Pulp(Backend):
+    runs_by_rows = False
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        assert target.cluster
+        self._chip = target.cluster
+
+    def kernels(self) -> list[Kernel]:
+        chip = self._chip
+        tuned = [
+            Kernel("pulp.add", [QAdd], partial(items.add, chip)),
+            Kernel("pulp.conv", [QConv], partial(conv.conv, chip)),
+            Kernel("pulp.length", [QLength], partial(items.length, chip), [16]),
+            Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip)),
+            Kernel("pulp.routing", [QRouting], partial(routing.routing, chip)),
+            Kernel("pulp.squash", [QSquash], partial(items.squash, chip), [16]),
+            Kernel("pulp.table", [QTable], partial(items.table, chip)),
+        ]
+        return tuned + [replace(k, variants=partial(portable.on_team, k, chip)) for k in PORTABLE]
+
+    def constant_pool(self) -> ConstantPool:
+        return ConstantPool(modules={"cluster"}, l1_bytes=L1().size)
+
+    def templates(self, calls_library: bool) -> Templates:
+        return Templates((__name__,), BUILD_SYSTEMS | _SDK_PROJECT)
+
+    def check(self, program: Program, plan: Plan) -> None:
+        check_l2(self.target, program, plan)
+
+
+class PulpNn(Pulp):
+    """Convolution and dense layers go to the user's copy of PULP-NN."""
+
+    def kernels(self) -> list[Kernel]:
+        pulp_nn.check_cores(self.target)
+        conv = Kernel("pulp_nn.conv", [QConv], partial(pulp_nn.conv, self._chip))
+        return [conv, *super().kernels()]

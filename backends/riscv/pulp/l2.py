@@ -1,5 +1,7 @@
 """Whether a build for a cluster fits its L2."""
 
+import re
+
 from capsc.backends.emit.program import Program
 from capsc.ir.errors import CapscError
 from capsc.ir.plan import Plan
@@ -7,13 +9,15 @@ from capsc.ir.targets import Target
 
 _CODE_BYTES = 48 * 1024
 """What is kept back of L2 for the SDK and the compiled C."""
+_INSTRUCTION = re.compile(r"^\s+(?:[a-z]|\.insn|\.word)", re.MULTILINE)
+"""A line of assembly that takes four bytes."""
 
 
 def check_l2(target: Target, program: Program, plan: Plan) -> None:
     assert target.cluster
     by_layer, l2 = program.weight_bytes, target.cluster.l2_bytes
     instructions = sum(
-        text.count("\n") for path, text in program.files.items() if path[-2:] == ".S"
+        len(_INSTRUCTION.findall(text)) for path, text in program.files.items() if path[-2:] == ".S"
     )
     weights, code = sum(by_layer.values()), _CODE_BYTES + 4 * instructions
     if (excess := weights + plan.arena_bytes + code - l2) > 0:

@@ -11,8 +11,9 @@ from capsc.ir.plan import Buffer, Layer, size_of, storage_of
 from capsc.ir.targets import Cluster
 
 _L2_SLOWDOWN = 3
+"""Roughly how much slower a portable kernel is when each load and store waits for L2."""
 _CALL_VALUES = 4
-"""A call costs about as much as so many values."""
+"""Calling a portable kernel takes about as long as it takes for this many values."""
 _PART_CALLS: dict[type[IntegerOp], str] = {
     QBinary: "capsc_broadcast_part(layer, arena, y, part);",
     QCopy: "capsc_copy_part(layer, arena, part);",
@@ -22,6 +23,13 @@ _PART_CALLS: dict[type[IntegerOp], str] = {
 }
 
 
+class _TeamContext(EmitContext):
+    """The cores read the descriptor from its copy in L1, to which the C variable `layer` points."""
+
+    def pointer_to(self, descriptor: str) -> str:
+        return "layer"
+
+
 def _splits_rows(op: IntegerOp, rows: int, values: int, cores: int) -> bool:
     """Whether a part of every row is less work for a core than its share of whole rows."""
     in_parts = rows * (_CALL_VALUES + ceil_div(values, cores))
@@ -29,7 +37,7 @@ def _splits_rows(op: IntegerOp, rows: int, values: int, cores: int) -> bool:
 
 
 def on_team(kernel: Kernel, chip: Cluster, layer: Layer, op: IntegerOp) -> Variants:
-    """It works in L1 if all its tensors fit there, and in L2 if not."""
+    """The variants of a portable kernel. They work in L1 if all tensors fit there, else in L2."""
     in_rows = replace(layer, at_once=False)
     variants = kernel.variants(in_rows, op)
     has_scratch = any(variant.scratch_bytes for variant in variants)
@@ -44,10 +52,9 @@ def on_team(kernel: Kernel, chip: Cluster, layer: Layer, op: IntegerOp) -> Varia
 
     def emit(variant: Variant, ctx: EmitContext) -> str:
         plan = replace(ctx.plan, scratch={in_rows: ctx.scratch})
-        own = replace(ctx, layer=in_rows, plan=replace(plan, buffers=copies) if in_l1 else plan)
+        plan = replace(plan, buffers=copies) if in_l1 else plan
         name = f"layer{ctx.number}"
-        call = variant.emit(own).replace(f"&{name}", "layer")
-        ctx.weight_bytes = own.weight_bytes
+        call = variant.emit(_TeamContext(in_rows, ctx.number, plan, ctx.pool, ctx.definitions))
         ctx.hold_l1(l1.size if in_l1 else 0)
         work, loop = [], f"y = team->core; y < {rows}; y += {chip.cores}"
         if in_parts:

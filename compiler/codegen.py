@@ -1,0 +1,69 @@
+"""The second half of the pipeline: from a quantized graph to C. A flash search repeats it."""
+
+import warnings
+
+import onnx_ir as ir
+
+from capsc.backends.emit.program import Naming, Program
+from capsc.compiler.settings import Settings
+from capsc.ir.errors import BudgetError, CapscWarning
+from capsc.ir.plan import Plan
+from capsc.passes.layout import lay_out
+from capsc.passes.memory import Planner
+from capsc.passes.prune.channels import remove_needless_channels
+from capsc.passes.prune.crop import crop
+from capsc.passes.prune.zero_inputs import remove_zero_inputs
+from capsc.passes.quantize.tuning import Choices
+
+
+def finish(quantized: ir.Model, choices: Choices, settings: Settings) -> ir.Model:
+    """A new graph with the same outputs, laid out, fused and with no dead work."""
+    integer = lay_out(quantized)
+    remove_needless_channels(integer)
+    remove_zero_inputs(integer, [name for name, choice in choices.items() if choice.pruned])
+    crop(integer)
+    settings.backend.fuse(integer)
+    return integer
+
+
+def emit(integer: ir.Model, settings: Settings) -> tuple[Program, Plan]:
+    """Choose kernels for a finished integer graph, plan its memory, and write its C."""
+    backend = settings.backend
+    backend.legalize(integer, _arena_goal(settings))
+    plan = _plan(backend.planner(integer), settings)
+    naming = Naming(settings.name, settings.arena_section, settings.weights_section)
+    return backend.generate(integer, plan, naming), plan
+
+
+def _arena_goal(settings: Settings) -> int | None:
+    if settings.optimize == "ram":
+        return 0
+    return None if settings.ram is None else settings.ram - settings.backend.stack_bytes
+
+
+def _plan(planner: Planner, settings: Settings) -> Plan:
+    budget, stack = settings.ram, settings.backend.stack_bytes
+    if settings.optimize == "ram":
+        plan = planner.smallest()
+    else:
+        plan = planner.balanced() if budget is None else planner.fastest()
+    if budget is None or plan.arena_bytes + stack <= budget:
+        return plan
+    if fitting := planner.within(budget - stack):
+        return fitting
+    plan = planner.smallest()
+    if plan.arena_bytes > budget:
+        raise BudgetError(
+            "RAM",
+            plan.arena_bytes,
+            f"The model does not fit {budget} bytes of RAM. The smallest possible arena is "
+            f"{plan.arena_bytes} bytes, set by layer '{plan.fullest}'.",
+            f"Allow that and up to {stack} bytes of stack, or make that layer smaller.",
+        )
+    warnings.warn(
+        f"The arena takes {plan.arena_bytes} of the {budget} bytes of RAM. "
+        f"The stack needs up to {stack} more.",
+        CapscWarning,
+        stacklevel=1,
+    )
+    return plan

@@ -1,0 +1,34 @@
+"""The options of a compile, once they are checked."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from capsc.backends import Backend, backend_for
+from capsc.ir.quantization import Scheme
+from capsc.ir.targets import Kernels, Target
+from capsc.passes.quantize.tuning import Choices
+from capsc.passes.tune.layers import Weighted
+
+
+@dataclass(frozen=True)
+class Settings:
+    target: Target
+    name: str = "model"
+    quant: Scheme = "affine"
+    kernels: Kernels = "native"
+    library: str | os.PathLike[str] | None = None
+    cores: int | None = None
+    optimize: Literal["speed", "ram"] = "speed"
+    preprocess: str | None = None
+    ram: int | None = None
+    flash: int | None = None
+    choices: Callable[[Sequence[Weighted]], Choices] | None = None
+    """Gives the widths and pruning that the user pinned, for a model with those layers."""
+    arena_section: str | None = None
+    weights_section: str | None = None
+
+    @property
+    def backend(self) -> Backend:
+        return backend_for(self.target.using(self.cores), self.kernels)
