@@ -20,7 +20,11 @@ def require(present, what):
 
 
 def shared(path):
-    require((SHARED / path).exists(), f"../shared/{path}")
+    """A public test file. The test skips with no ../shared, and fails if that lacks the file."""
+    if not SHARED.is_dir():
+        pytest.skip("needs ../shared")
+    if not (SHARED / path).exists():
+        pytest.fail(f"../shared has no {path}")
     return SHARED / path
 
 
