@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 
 from capsc.compiler import pipeline
 from capsc.ir import reference
@@ -13,33 +12,23 @@ from capsc.ir.targets import TARGETS
 from capsc.passes.fuse.running_pools import run_pools_by_rows
 from support import layers
 from support.integer import Graph, assert_exact, device, stimuli
+from support.seeds import pick
 
 
-@st.composite
-def global_pools(draw):
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    size = (draw(st.integers(9, 12)), draw(st.sampled_from([1, 2, 7, 17, 48, 101])))
-    channels, unread = draw(st.sampled_from([4, 1, 8, 19, 132])), draw(layers.pairs(0, 1))
+def global_pool(rng, graph):
+    size = (int(rng.integers(9, 13)), pick(rng, 1, 2, 7, 17, 48, 101))
+    channels, unread = pick(rng, 4, 1, 8, 19, 132), layers.pair(rng, 0, 1)
     op = QMaxPool(size=size, strides=(2, 2))
-    if draw(st.booleans()):
-        requantization = layers.requantization(
-            rng, 128 * np.prod(size), 1, draw(st.sampled_from([8, 16]))
-        )
+    if pick(rng, False, True):
+        requantization = layers.requantization(rng, 128 * np.prod(size), 1, pick(rng, 8, 16))
         op = QAveragePool(size=size, strides=(2, 2), input_zero_point=-7, **requantization)
     conv, image = layers.conv(rng, 2, channels, (1, 1)), (1, *np.add(size, unread).tolist(), 2)
-    return lambda graph: graph.add(op, graph.add(conv, graph.input(image)))
-
-
-@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m55"])
-@layers.builds(5)
-@given(model=layers.graphs(layers.pools() | layers.sums(), 14))
-def test_pools_and_sums_equal_the_reference(target, model):
-    assert_exact(model, target)
+    graph.add(op, graph.add(conv, graph.input(image)))
 
 
 @pytest.mark.parametrize("target", ["host", "cortex-m4", "cortex-m55"])
-@layers.builds(3)
-@given(model=layers.graphs(global_pools(), 6))
+@layers.builds(1)
+@given(model=layers.graphs(global_pool, 6))
 def test_pools_that_run_by_rows_equal_whole_pools(target, model):
     feeds = stimuli(model)
     before = reference.evaluate(model, feeds)

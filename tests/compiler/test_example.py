@@ -4,12 +4,12 @@ import functools
 import json
 import os
 import shutil
+import site
 import subprocess
 import sys
 import venv
 import zipfile
 
-import ctx
 import numpy as np
 import pytest
 
@@ -107,7 +107,7 @@ def test_a_wheel_holds_every_file_and_works_alone_and_reproducibly(tmp_path):
     pip = [sys.executable, "-m", "pip", "--python", home / "bin/python"]
     run(*pip, "install", "--no-deps", "--no-index", "--no-compile", wheel)
     borrowed = next(home.glob("lib/*/site-packages")) / "borrowed.pth"
-    borrowed.write_text("\n".join(ctx.getsitepackages()))
+    borrowed.write_text("\n".join(site.getsitepackages()))
     shutil.rmtree(source)
 
     installed = functools.partial(run, home / "bin/capsc", PATH=str(home / "bin"))

@@ -24,10 +24,7 @@ from capsc.ir.ops import (
 from capsc.ir.ops.copy import positions
 from capsc.ir.ops.resample import ONE
 from support.layers import requantization
-
-
-def pick(rng, *options):
-    return options[rng.integers(len(options))]
+from support.seeds import pick
 
 
 def some_shape(rng, image=False):

@@ -1,6 +1,6 @@
-"""Hypothesis strategies for integer layers. Each draws a function that adds one to a Graph."""
+"""Random integer layers. A generator takes a NumPy `rng` and a Graph, and adds one layer to it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from hypothesis import Phase, settings
@@ -22,25 +22,50 @@ from capsc.passes.quantize import quantize
 from capsc.passes.quantize.rules.gains import curve
 from capsc.passes.quantize.tuning import Choice, LayerTuning
 from support.integer import Graph
+from support.seeds import ROUNDS, pick, rng_for_test
 
 GAINS = ["sqrt(q) / (1 + q)", "1 / sqrt(q + 1e-7)", "(1 - exp(-sqrt(q))) / sqrt(q)", "-0.5"]
 
 
+@dataclass(frozen=True)
+class Mix:
+    """A generator that calls one of several. `convs() | pools()` makes both kinds of layer."""
+
+    generators: tuple
+
+    def __or__(self, other):
+        return Mix((*self.generators, other))
+
+    def __call__(self, rng, graph):
+        return pick(rng, *self.generators)(rng, graph)
+
+
+def mixable(generator):
+    """Turn generator(rng, graph, **options) into a function from those options to a Mix."""
+    return lambda *args, **options: Mix(
+        (lambda rng, graph: generator(rng, graph, *args, **options),)
+    )
+
+
 def builds(count):
-    """Settings for a test that compiles C: a few large examples, not shrunk."""
-    return settings(max_examples=count, phases=[Phase.generate])
+    """Hypothesis settings for a test that compiles C: a few large examples, not shrunk."""
+    return settings(max_examples=count * ROUNDS, phases=[Phase.generate])
 
 
-def graphs(layer, count):
-    """`count` independent layers, side by side."""
+def graphs(generator, count):
+    """A Hypothesis strategy for models of `count` independent layers, side by side.
 
-    def assemble(adders):
-        graph = Graph()
-        for add in adders:
-            add(graph)
+    Hypothesis draws only a seed. Its first examples are the simplest that it can make, and a test
+    that compiles C can afford no others, so NumPy draws the layers.
+    """
+
+    def assemble(number):
+        rng, graph = rng_for_test(number), Graph()
+        for _ in range(count):
+            generator(rng, graph)
         return graph.model()
 
-    return st.lists(layer, min_size=count, max_size=count).map(assemble)
+    return st.integers(0, 2**16).map(assemble)
 
 
 def requantization(rng, spread, channels, bits):
@@ -70,46 +95,43 @@ def conv(rng, inputs, outputs, window, bits=8, largest=127, **geometry):
     )
 
 
-def pairs(low, high):
-    return st.tuples(st.integers(low, high), st.integers(low, high))
+def pair(rng, low, high):
+    """Two integers from `low` to `high` inclusive."""
+    return tuple(rng.integers(low, high + 1, 2).tolist())
 
 
-@st.composite
-def convs(draw, depthwise=False, weight_bits=8, widest=72):
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    channels = st.sampled_from(
-        [n for n in (1, 2, 3, 4, 5, 6, 8, 10, 16, 19, 36, 72) if n <= widest]
-    )
-    groups = draw(channels if depthwise else st.sampled_from([1, 1, 1, 2, 3]))
-    inputs, outputs = (1, 1) if depthwise else (draw(channels), draw(channels))
+@mixable
+def convs(rng, graph, depthwise=False, weight_bits=8, widest=72):
+    channels = [n for n in (1, 2, 3, 4, 5, 6, 8, 10, 16, 19, 36, 72) if n <= widest]
+    groups = pick(rng, *channels) if depthwise else pick(rng, 1, 1, 1, 2, 3)
+    inputs, outputs = (1, 1) if depthwise else (pick(rng, *channels), pick(rng, *channels))
     op = conv(
         rng,
         inputs * groups,
         outputs * groups,
-        draw(pairs(1, 5)),
-        bits=draw(st.sampled_from([8, 8, 16])),
-        largest=draw(st.sampled_from([127, 20, 128] if weight_bits == 8 else [7, 7, 7, 8])),
+        pick(rng, (1, 1), (3, 3), *(pair(rng, 1, 5) for _ in range(4))),
+        bits=pick(rng, 8, 8, 16),
+        largest=pick(rng, 127, 20, 128) if weight_bits == 8 else pick(rng, 7, 7, 7, 8),
         weight_bits=weight_bits,
         groups=groups,
-        strides=draw(pairs(1, 3)),
-        dilations=draw(st.just((1, 1)) | pairs(1, 3)),
-        pads=draw(st.just((0, 0, 0, 0)) | st.tuples(*[st.integers(-1, 3)] * 4)),
+        strides=pick(rng, (1, 1), pair(rng, 1, 3), pair(rng, 1, 3)),
+        dilations=pick(rng, (1, 1), pair(rng, 1, 3)),
+        pads=pick(rng, (0, 0, 0, 0), pair(rng, -1, 3) + pair(rng, -1, 3)),
     )
-    extra = draw(st.tuples(st.integers(0, 3), st.integers(0, 12)))
+    extra = rng.integers([4, 13]).tolist()
     size = [max(op.span(a) - op.pads[a] - op.pads[a + 2], 2) + extra[a] for a in (0, 1)]
-    return lambda graph: graph.add(op, graph.input((1, *size, inputs * groups)))
+    return graph.add(op, graph.input((1, *size, inputs * groups)))
 
 
-@st.composite
-def squashes(draw):
-    size = draw(st.sampled_from([1, 2, 3, 4, 5, 8, 12, 13, 16, 32, 33, 70]))
-    bits, scale = draw(st.sampled_from([8, 16])), draw(st.sampled_from([1e-5, 1e-3, 0.1]))
-    gain = curve(None, draw(st.sampled_from(GAINS)), scale, size << 30).limited(1)
+@mixable
+def squashes(rng, graph):
+    size = pick(rng, 1, 2, 3, 4, 5, 8, 12, 13, 16, 32, 33, 70)
+    bits, scale = pick(rng, 8, 16), pick(rng, 1e-5, 1e-3, 0.1)
+    gain = curve(None, pick(rng, *GAINS), scale, size << 30).limited(1)
     table, shift = gain.table(0.9 / (1 << bits - 1))
     op = QSquash(table=table, table_shift=shift, size=size, bits=bits)
-    shape = draw(st.sampled_from([(1, 7, size), (1, 3, 2, 2 * size), (1, size, 3, 1)]))
-    loudness = draw(st.sampled_from([1, 9, 256]))
-    return lambda graph: graph.add(op, graph.input(shape, 16, loudness))
+    shape = pick(rng, (1, 7, size), (1, 3, 2, 2 * size), (1, size, 3, 1))
+    return graph.add(op, graph.input(shape, 16, gain=pick(rng, 1, 9, 256)))
 
 
 def float_routing(rng, sizes, shared=False, attention=False, extras=False, **attributes):
@@ -141,55 +163,48 @@ def integer_routing(source, inputs, input_range=(-1, 1), **choice):
     return next(layer.op for layer in layers_of(integer.graph) if layer.name == "op")
 
 
-@st.composite
-def routing_dialects(draw):
+def routing_dialect(rng):
     """The keyword arguments of `float_routing`."""
-    options = {name: draw(st.booleans()) for name in ("shared", "extras")}
-    options["softmax_over"] = draw(st.sampled_from(["outputs", "outputs", "inputs"]))
-    options["gain"] = draw(st.sampled_from(GAINS[:3]))
-    if draw(st.integers(0, 3)) == 3:
+    options = {name: pick(rng, False, True) for name in ("shared", "extras")}
+    options["softmax_over"] = pick(rng, "outputs", "outputs", "inputs")
+    options["gain"] = pick(rng, *GAINS[:3])
+    if rng.random() < 0.25:
         return options | {"attention": True, "agreement_scale": 0.3}
-    options["inner_gain"] = draw(st.sampled_from(GAINS[:3]))
-    options["squash_along"] = draw(st.sampled_from(["capsule", "capsule", "outputs", "element"]))
-    options["update"] = draw(st.sampled_from(["add", "replace"]))
-    return options | {"passes": draw(st.sampled_from([3, 1, 2, 5]))}
+    options["inner_gain"] = pick(rng, *GAINS[:3])
+    options["squash_along"] = pick(rng, "capsule", "capsule", "outputs", "element")
+    options["update"] = pick(rng, "add", "replace")
+    return options | {"passes": pick(rng, 3, 1, 2, 5)}
 
 
-@st.composite
-def routings(draw, weight_bits=8, largest=98):
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+def routing_dialects():
+    """The same, as a Hypothesis strategy."""
+    return st.integers(0, 2**16).map(lambda number: routing_dialect(rng_for_test(number)))
+
+
+@mixable
+def routings(rng, graph, weight_bits=8, largest=98):
+    inputs = pick(rng, 19, 1, 3, 8, 16, 37)
     choices = [10, 1, 2, 5, 11, 20, 27, 43], [6, 1, 2, 5, 8, 16, 19, 66], [4, 1, 3, 7, 8, 9, 16, 98]
-    sizes = (
-        draw(st.sampled_from([19, 1, 3, 8, 16, 37])),
-        *(draw(st.sampled_from([n for n in each if n <= largest])) for each in choices),
-    )
-    source = float_routing(rng, sizes, **draw(routing_dialects()))
-    input_range = draw(st.sampled_from([(-1, 1), (0, 1), (-0.2, 1)]))
-    op = integer_routing(source, sizes[0], input_range, bits=weight_bits)
-    if draw(st.booleans()):
-        op = replace(op, bits=16, table_shift=0)
-    return lambda graph: graph.add(op, graph.input((1, sizes[0], sizes[3])))
+    outputs, size, input_size = (pick(rng, *(n for n in each if n <= largest)) for each in choices)
+    source = float_routing(rng, (inputs, outputs, size, input_size), **routing_dialect(rng))
+    op = integer_routing(source, inputs, pick(rng, (-1, 1), (0, 1), (-0.2, 1)), bits=weight_bits)
+    op = pick(rng, op, replace(op, bits=16, table_shift=0))
+    return graph.add(op, graph.input((1, inputs, input_size)))
 
 
-@st.composite
-def pools(draw):
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    window, strides = (
-        draw(pairs(1, 4) | pairs(5, 20) | st.just((2, 100))),
-        draw(pairs(1, 3)),
-    )
-    if draw(st.booleans()):
-        pads = tuple(draw(st.integers(-1, min(size - 1, 2))) for size in window * 2)
+@mixable
+def pools(rng, graph):
+    window, strides = pick(rng, pair(rng, 1, 4), pair(rng, 5, 20), (2, 100)), pair(rng, 1, 3)
+    if pick(rng, False, True):
+        pads = tuple(int(rng.integers(-1, min(size, 3))) for size in window * 2)
         op = QMaxPool(size=window, strides=strides, pads=pads)
     else:
-        fields = requantization(rng, 128 * np.prod(window), 1, draw(st.sampled_from([8, 16])))
-        zero_point = draw(st.integers(-128, 127))
+        fields = requantization(rng, 128 * np.prod(window), 1, pick(rng, 8, 16))
+        zero_point = int(rng.integers(-128, 128))
         op = QAveragePool(size=window, strides=strides, input_zero_point=zero_point, **fields)
-    size = [
-        max(window[a] - op.pads[a] - op.pads[a + 2], 1) + draw(st.integers(0, 7)) for a in (0, 1)
-    ]
-    channels = draw(st.sampled_from([4, 8, 20, 3, 17, 132]))
-    return lambda graph: graph.add(op, graph.input((1, *size, channels)))
+    extra = pair(rng, 0, 7)
+    size = [max(window[a] - op.pads[a] - op.pads[a + 2], 1) + extra[a] for a in (0, 1)]
+    return graph.add(op, graph.input((1, *size, pick(rng, 4, 8, 20, 3, 17, 132))))
 
 
 def weighted_sum(rng, bits=8):
@@ -198,12 +213,7 @@ def weighted_sum(rng, bits=8):
     return QAdd(weights=weights, bias=int(rng.integers(-(1 << 21), 1 << 21)), **fields)
 
 
-@st.composite
-def sums(draw):
-    op = weighted_sum(
-        np.random.default_rng(draw(st.integers(0, 2**32))), draw(st.sampled_from([8, 16]))
-    )
-    shape = draw(
-        st.sampled_from([(1, 3), (1, 8), (1, 29), (1, 3, 3, 4), (1, 2, 5, 8), (1, 3, 3, 3)])
-    )
-    return lambda graph: graph.add(op, graph.input(shape), graph.input(shape))
+@mixable
+def sums(rng, graph):
+    shape = pick(rng, (1, 3), (1, 8), (1, 29), (1, 3, 3, 4), (1, 2, 5, 8), (1, 3, 3, 3))
+    return graph.add(weighted_sum(rng, pick(rng, 8, 16)), graph.input(shape), graph.input(shape))
