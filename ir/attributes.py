@@ -1,6 +1,7 @@
 """Reading the settings of standard ops, from their attributes and their constant inputs."""
 
 import math
+from typing import Any
 
 import numpy as np
 import onnx_ir as ir
@@ -12,6 +13,11 @@ from capsc.ir.quantization import Range
 UNBOUNDED = (-math.inf, math.inf)
 CEILING = "ai.capsc.ceiling"
 """On the result of a Min, one bound that serves as well as the bounds of its channels."""
+
+
+def attributes_of(node: ir.Node) -> dict[str, Any]:
+    """The values of the attributes of `node`, by name."""
+    return {name: attribute.value for name, attribute in node.attributes.items()}
 
 
 def setting(node: ir.Node, index: int, role: str) -> Array | None:

@@ -2,12 +2,12 @@
 
 import onnx_ir as ir
 
-from capsc.ir.graph import activations
+from capsc.ir.graph import activations, name_of
 from capsc.ir.ops import IntegerOp
 
 
 def sole_consumer(value: ir.Value) -> ir.Node | None:
-    """The one node that reads `value`, if nothing else sees it."""
+    """The node that reads `value`, if that is its only use and it is no graph output."""
     uses = list(value.uses())
     return uses[0].node if len(uses) == 1 and not value.is_graph_output() else None
 
@@ -17,6 +17,11 @@ def is_used(value: ir.Value) -> bool:
 
 
 def remove_unused(graph: ir.Graph) -> None:
+    """Remove dead nodes, and the initializers that nothing reads.
+
+    onnx-ir's RemoveUnusedNodesPass also trims a node's trailing empty inputs. Our ops find their
+    constants by counting from the last input, so they would be misread after it.
+    """
     for node in reversed(list(graph)):
         if not any(map(is_used, node.outputs)):
             graph.remove(node, safe=True)
@@ -25,8 +30,17 @@ def remove_unused(graph: ir.Graph) -> None:
             del graph.initializers[name]
 
 
+def collect_initializers(graph: ir.Graph) -> None:
+    """Make the initializers exactly the constants that nodes read, in order of first use."""
+    graph.initializers.clear()
+    for value in dict.fromkeys(value for node in graph for value in node.inputs):
+        if value is not None and value.const_value is not None:
+            value.const_value.name = name_of(value)
+            graph.register_initializer(value)
+
+
 def set_op(node: ir.Node, op: IntegerOp) -> None:
-    """Give `node` other constants and attributes. Its tensors, and their shapes, stay."""
+    """Give `node` the constants and attributes of `op`. Its activations and outputs stay."""
     graph = node.graph
     assert graph is not None and node.op_type == op.OP_TYPE
     first = len(activations(node))

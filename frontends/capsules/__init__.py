@@ -6,6 +6,7 @@ from capsc.frontends.capsules.masks import refuse_label_inputs
 from capsc.frontends.capsules.routing import fuse_routing
 from capsc.frontends.capsules.softmax import fuse_softmaxes
 from capsc.frontends.capsules.squash import fuse_lengths, fuse_squashes
+from capsc.ir.editing import collect_initializers
 
 __all__ = ["recognize", "refuse_label_inputs"]
 
@@ -16,3 +17,4 @@ def recognize(graph: ir.Graph) -> None:
     fuse_squashes(graph)
     fuse_routing(graph)
     fuse_lengths(graph)
+    collect_initializers(graph)  # in the tracer's order, so that a converted model loads unchanged

@@ -4,7 +4,7 @@ With q the sum of squares of each capsule of s, a value is tracked if it is `s Â
 in some layout, or on the way there. Each f is kept as the source's own arithmetic.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,8 +12,9 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.frontends.capsules import formulas
-from capsc.frontends.capsules.layout import VIEWS, behind, moved, operand, positions
+from capsc.frontends.capsules.layout import VIEWS, behind, moved, positions
 from capsc.ir import gain
+from capsc.ir.attributes import reduced_axes
 from capsc.ir.graph import Array, activations, constant_of, shape_of
 
 _REDUCTIONS = {
@@ -148,12 +149,12 @@ class Norms:
                 return self._combine(op, x, y, shape)
         return None
 
-    def _gain(self, x: Term, axes: list[int], f: str, shape: tuple[int, ...]) -> Term | None:
+    def _gain(self, x: Term, axes: Sequence[int], f: str, shape: tuple[int, ...]) -> Term | None:
         if (index := self._sum(x, axes)) is None:
             return None
         return Term("gain", f.format(size=self.capsules.shape[1]), index.reshape(shape))
 
-    def _sum(self, x: Term, axes: list[int]) -> Array | None:
+    def _sum(self, x: Term, axes: Sequence[int]) -> Array | None:
         """The capsules, in order, that a sum along `axes` runs over; None if it mixes them."""
         if not axes:
             return None
@@ -191,14 +192,6 @@ class Norms:
                 if y.kind == "number" or (self.owner[spread(x)] == y.index).all():
                     return Term("scaled", f, spread(x))
         return None
-
-
-def reduced_axes(node: ir.Node) -> list[int]:
-    rank = len(shape_of(operand(node)))
-    axes = constant_of(node.inputs[1]) if len(node.inputs) > 1 else None
-    if axes is not None and axes.size:
-        return sorted({int(axis) % rank for axis in axes})
-    return [] if node.attributes.get_int("noop_with_empty_axes") else list(range(rank))
 
 
 def _dotted_axes(node: ir.Node, x: Array, y: Array) -> list[int]:

@@ -5,8 +5,8 @@ import math
 import onnx_ir as ir
 
 from capsc.frontends.capsules.layout import VIEWS, behind, operand, positions, size_of, view_index
-from capsc.frontends.capsules.norms import reduced_axes
 from capsc.frontends.capsules.splice import Splice
+from capsc.ir.attributes import reduced_axes
 from capsc.ir.graph import activations, constant_of, shape_of
 
 _SPREAD = VIEWS | {"Expand", "Tile"}
@@ -37,18 +37,18 @@ def _made_by(value: ir.Value, *op_types: str) -> ir.Node | None:
     return node if node is not None and node.op_type in op_types else None
 
 
-def _from_logarithm(node: ir.Node) -> tuple[ir.Value, list[int]] | None:
+def _from_logarithm(node: ir.Node) -> tuple[ir.Value, tuple[int, ...]] | None:
     log = behind(operand(node)).producer() if node.op_type == "Exp" else None
     if log is None or log.op_type not in ("LogSoftmax", "Sub"):
         return None
     logits = operand(log)
     if log.op_type == "LogSoftmax":
-        return logits, [log.attributes.get_int("axis", -1) % len(shape_of(logits))]
+        return logits, (log.attributes.get_int("axis", -1) % len(shape_of(logits)),)
     total = _made_by(operand(log, 1), "ReduceLogSumExp")
     return (logits, reduced_axes(total)) if total and operand(total) is logits else None
 
 
-def _from_quotient(node: ir.Node) -> tuple[ir.Value, list[int]] | None:
+def _from_quotient(node: ir.Node) -> tuple[ir.Value, tuple[int, ...]] | None:
     for top, bottom in _quotients(node):
         if (exp := top.producer()) is None or exp.op_type != "Exp":
             continue

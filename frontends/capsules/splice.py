@@ -9,8 +9,9 @@ import onnx_ir as ir
 
 from capsc.frontends.capsules.layout import as_transpose, size_of
 from capsc.frontends.capsules.probe import Probe
-from capsc.frontends.onnx.builder import Names, tidy
-from capsc.ir.graph import Array, Shape, add_constant, name_of, new_value, shape_of, tensors
+from capsc.ir.editing import remove_unused
+from capsc.ir.graph import Array, Shape, name_of, shape_of, tensors
+from capsc.ir.graph_builder import GraphBuilder
 from capsc.ir.ops import FloatOp, Squash
 
 _MAGNITUDES = np.array([1, 3, 0.3, 10, 0.1, 30, 0.03, 100, 0.01, 0.001, 0])
@@ -18,16 +19,20 @@ _TOLERANCE = 5e-5
 _JITTER = 1e-6
 
 
-class Splice:
+class Splice(GraphBuilder):
     """A chain of new nodes from `source`, proposed as a new way to compute `target`."""
 
     def __init__(self, source: ir.Value, target: ir.Value, start: ir.Value | None = None) -> None:
         """The chain may `start` at a value that the graph already computes from `source`."""
         last = target.producer()
         assert last is not None and last.graph is not None
-        self._source, self._target, self._last, self._graph = source, target, last, last.graph
-        self._names = Names([*map(name_of, tensors(self._graph)), *self._graph.initializers])
-        self._node_names = Names(node.name or "" for node in self._graph)
+        super().__init__(last.graph, before=last)
+        self.tensor_names.reserve([*map(name_of, tensors(self.graph)), *self.graph.initializers])
+        self.node_names.reserve(node.name or "" for node in self.graph)
+        self._source, self._target = source, target
+        scope, slash, _ = (last.name or "").rpartition("/")
+        self._scope = scope + slash
+        """The exporter's scope, which new nodes stay in: `/digits/Div` gives `/digits/`."""
         self._end = start or source
         self._possible = True
 
@@ -46,12 +51,14 @@ class Splice:
 
     def standard(self, op_type: str, shape: Shape, *constants: Array, **attributes: Any) -> None:
         output, name = self._next(op_type, shape)
-        inputs = [add_constant(self._graph, self._names.fresh(f"{name}.c"), c) for c in constants]
-        self._add(ir.node(op_type, [self._end, *inputs], attributes, outputs=[output], name=name))
+        inputs = [self._end, *(self.new_constant(f"{name}.c", array) for array in constants)]
+        self.emit(op_type, inputs, [output], name, attributes)
+        self._end = output
 
     def capsule_op(self, op: FloatOp) -> None:
         output, name = self._next(type(op).__name__, op.output_shape(shape_of(self._end)))
-        self._add(op.to_node(self._graph, [self._end], output, name))
+        self.insert(op.to_node(self.graph, [self._end], output, name))
+        self._end = output
 
     def commit(self, unit: float = 1.0) -> bool:
         """Use the chain if it agrees on inputs from 0 to 100 times `unit`; else drop it."""
@@ -59,7 +66,7 @@ class Splice:
         if agreed:
             self._target.replace_all_uses_with(self._end, replace_graph_outputs=True)
             self._end.name, self._target.name = self._target.name, self._end.name
-        tidy(self._graph)
+        remove_unused(self.graph)
         return agreed
 
     def _agrees(self, magnitudes: Iterable[float]) -> bool:
@@ -79,14 +86,9 @@ class Splice:
         return compared > 0
 
     def _next(self, op_type: str, shape: Shape) -> tuple[ir.Value, str]:
-        """A result and a node name, in the exporter's scope: `/digits/Div` gives `/digits/`."""
-        scope, slash, _ = (self._last.name or "").rpartition("/")
-        name = self._node_names.fresh(scope + slash + op_type)
-        return new_value(self._names.fresh(f"{name}.out"), shape), name
-
-    def _add(self, node: ir.Node) -> None:
-        self._graph.insert_before(self._last, node)
-        self._end = node.outputs[0]
+        """The output and the name of the chain's next node."""
+        name = self.node_names.peek(self._scope + op_type)
+        return self.new_tensor(f"{name}.out", shape), name
 
 
 @contextmanager
@@ -95,7 +97,9 @@ def identity_squash(s: ir.Value, axis: int) -> Iterator[ir.Node]:
     last = s.producer()
     assert last is not None and last.graph is not None
     graph = last.graph
-    result = new_value(Names(map(name_of, tensors(graph))).fresh(f"{s.name}.sums"), shape_of(s))
+    builder = GraphBuilder(graph)
+    builder.tensor_names.reserve(map(name_of, tensors(graph)))
+    result = builder.new_tensor(f"{s.name}.sums", shape_of(s))
     s.replace_all_uses_with(result, replace_graph_outputs=True)
     s.name, result.name = result.name, s.name
     squash = Squash(axis=axis, gain="1").to_node(graph, [s], result, f"{last.name}.Squash")

@@ -11,10 +11,11 @@ import warnings
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Builder, Unsupported, tidy
+from capsc.frontends.onnx.builder import FoldingBuilder
 from capsc.frontends.onnx.check import close, sample
+from capsc.frontends.onnx.inference import Unsupported
 from capsc.ir.errors import CapscError, CapscWarning
-from capsc.ir.graph import Array, Shape, dtype_of, name_of, new_value, shape_of, tensors
+from capsc.ir.graph import Array, Shape, dtype_of, name_of, new_value, shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
 
@@ -49,14 +50,10 @@ def at_batch_one(model: ir.Model) -> ir.Model:
 
 def _rebuild(model: ir.Model, batch: int) -> ir.Model:
     graph = model.graph
-    b = Builder(graph.name or "model", [*map(name_of, tensors(graph)), *graph.initializers])
-    b.model.metadata_props.update(model.metadata_props)
-    new = {v: new_value(name_of(v), (1, *shape_of(v)[1:]), dtype_of(v)) for v in graph.inputs}
-    b.model.graph.inputs.extend(new.values())
-    for name, value in graph.initializers.items():
-        assert value.const_value is not None
-        new[value] = b.constant(value.const_value.numpy())
-        new[value].name = name
+    b, new = FoldingBuilder.rebuilding(model)
+    for value in graph.inputs:
+        new[value] = new_value(name_of(value), (1, *shape_of(value)[1:]), dtype_of(value))
+        b.graph.inputs.append(new[value])
     for node in graph:
         b.begin(node.name or "node")
         inputs = [None if value is None else new[value] for value in node.inputs]
@@ -65,12 +62,11 @@ def _rebuild(model: ir.Model, batch: int) -> ir.Model:
         b.name_results(map(name_of, node.outputs), results)
     for value in graph.outputs:
         b.add_output(name_of(value), new[value])
-    tidy(b.model.graph)
-    return b.model
+    return b.finish()
 
 
 def _restate(
-    b: Builder, node: ir.Node, inputs: list[ir.Value | None], batch: int
+    b: FoldingBuilder, node: ir.Node, inputs: list[ir.Value | None], batch: int
 ) -> list[ir.Value]:
     shrunk = {
         (position, axis): size
@@ -93,10 +89,7 @@ def _restate(
         for other, value in enumerate(inputs):
             if value and (at := _same_axis(node, position, axis, other)) is not None:
                 inputs[other] = b("Slice", value, b.ints(0), b.ints(size), b.ints(at))
-    attributes = {name: attribute.value for name, attribute in node.attributes.items()}
-    if node.domain:
-        return [b.add_capsule_op(node.op_type, inputs, attributes)]
-    return b.add(node.op_type, inputs, attributes, len(node.outputs))
+    return b.copy_node(node, inputs)
 
 
 def _reshaped(shape: Shape, outer: int, batch: int) -> Shape:

@@ -9,7 +9,8 @@ import onnx
 import onnx_ir as ir
 
 from capsc.frontends import limits
-from capsc.frontends.onnx.builder import Attributes, Builder, Unsupported, known
+from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx.inference import Attributes, Unsupported, known
 from capsc.ir.graph import shape_of
 
 Item = Any
@@ -17,12 +18,12 @@ Item = Any
 Call = Callable[[onnx.GraphProto, Sequence[Item]], list[Item]]
 
 
-def _if(b: Builder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
+def _if(b: FoldingBuilder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
     taken = known(inputs[0], "its condition").item()
     return call(attributes["then_branch" if taken else "else_branch"], [])
 
 
-def _loop(b: Builder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
+def _loop(b: FoldingBuilder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
     count, condition, *state = inputs
     trips = None if count is None else known(count, "its number of iterations").item()
     going = b.constant(True) if condition is None else condition
@@ -39,7 +40,7 @@ def _loop(b: Builder, call: Call, inputs: list[Item], attributes: Attributes) ->
     return [*state, *(_stack(b, column, 0) for column in zip(*rows, strict=True))]
 
 
-def _scan(b: Builder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
+def _scan(b: FoldingBuilder, call: Call, inputs: list[Item], attributes: Attributes) -> list[Item]:
     def setting(name: str, index: int) -> int:
         return int(attributes[name][index]) if name in attributes else 0
 
@@ -61,15 +62,15 @@ def _scan(b: Builder, call: Call, inputs: list[Item], attributes: Attributes) ->
     return state
 
 
-def _stack(b: Builder, values: Sequence[ir.Value], axis: int) -> ir.Value:
+def _stack(b: FoldingBuilder, values: Sequence[ir.Value], axis: int) -> ir.Value:
     return b("Concat", *(b("Unsqueeze", value, b.ints(axis)) for value in values), axis=axis)
 
 
-def _unstack(b: Builder, x: ir.Value, axis: int) -> list[ir.Value]:
+def _unstack(b: FoldingBuilder, x: ir.Value, axis: int) -> list[ir.Value]:
     return [b("Squeeze", part, b.ints(axis)) for part in _split(b, x, axis, np.array(1))]
 
 
-def _split(b: Builder, x: ir.Value, axis: int, sizes: Any) -> list[ir.Value]:
+def _split(b: FoldingBuilder, x: ir.Value, axis: int, sizes: Any) -> list[ir.Value]:
     """`sizes` lists the parts' sizes, or is one size for all."""
     if sizes.ndim == 0:
         length = shape_of(x)[axis]
@@ -78,7 +79,9 @@ def _split(b: Builder, x: ir.Value, axis: int, sizes: Any) -> list[ir.Value]:
     return b.add("Split", [x, b.ints(*sizes)], {"axis": axis}, len(sizes))
 
 
-def _sequence_op(b: Builder, op_type: str, inputs: list[Item], attributes: Attributes) -> Item:
+def _sequence_op(
+    b: FoldingBuilder, op_type: str, inputs: list[Item], attributes: Attributes
+) -> Item:
     def position(value: ir.Value) -> int:
         return int(known(value, "its position").item())
 
@@ -118,7 +121,7 @@ def handles(op_type: str, inputs: Sequence[Item]) -> bool:
 
 
 def unroll(
-    b: Builder, call: Call, op_type: str, inputs: list[Item], attributes: Attributes
+    b: FoldingBuilder, call: Call, op_type: str, inputs: list[Item], attributes: Attributes
 ) -> list[Item]:
     """The results of a node that this module `handles`. `call` traces a subgraph."""
     if op_type in _CONTROL:

@@ -6,9 +6,11 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.frontends import limits
-from capsc.frontends.onnx.builder import Attributes, Builder, Operands, Unsupported, known, narrowed
+from capsc.frontends.onnx.builder import FoldingBuilder, narrowed
+from capsc.frontends.onnx.inference import Attributes, Unsupported, known
 from capsc.frontends.onnx.parts import assign, fill, pick, read_back
 from capsc.ir.graph import constant_of, dtype_of, shape_of
+from capsc.ir.graph_builder import Operands
 
 OLDEST = 7
 
@@ -33,7 +35,12 @@ _CHANGED = {"DFT": 20, "GridSample": 20, "GroupNormalization": 21, "RoiAlign": 1
 
 
 def restate(
-    b: Builder, op_type: str, inputs: Operands, attributes: Attributes, count: int, opset: int
+    b: FoldingBuilder,
+    op_type: str,
+    inputs: Operands,
+    attributes: Attributes,
+    count: int,
+    opset: int,
 ) -> list[ir.Value]:
     """Add a node of the given `opset` to `b`."""
     if opset < _CHANGED.get(op_type, 0):
@@ -106,7 +113,7 @@ def restate(
     return b.add(op_type, [x, *rest], attributes, count)
 
 
-def _normalized(b: Builder, x: ir.Value, settings: Operands, epsilon: float) -> ir.Value:
+def _normalized(b: FoldingBuilder, x: ir.Value, settings: Operands, epsilon: float) -> ir.Value:
     """A batch normalisation with computed statistics: Keras 2's layer normalisation is one."""
     by_channel = (-1, *[1] * (len(shape_of(x)) - 2))
     scale, bias, mean, variance = (b("Reshape", value, b.ints(*by_channel)) for value in settings)
@@ -114,7 +121,7 @@ def _normalized(b: Builder, x: ir.Value, settings: Operands, epsilon: float) -> 
     return b("Add", b("Mul", b("Div", b("Sub", x, mean), deviation), scale), bias)
 
 
-def _without_idle_window(b: Builder, x: ir.Value, attributes: Attributes) -> ir.Value:
+def _without_idle_window(b: FoldingBuilder, x: ir.Value, attributes: Attributes) -> ir.Value:
     """Runtimes drop a last window that starts past the input. ONNX says so only from opset 22."""
     kernel = attributes["kernel_shape"]
     rank, pads = len(kernel), list(attributes.get("pads", [0] * 2 * len(kernel)))
@@ -132,7 +139,7 @@ def _without_idle_window(b: Builder, x: ir.Value, attributes: Attributes) -> ir.
     return x
 
 
-def _as_input(b: Builder, name: str, content: object, x: ir.Value) -> ir.Value | None:
+def _as_input(b: FoldingBuilder, name: str, content: object, x: ir.Value) -> ir.Value | None:
     if content is None:
         return None
     try:
@@ -148,7 +155,7 @@ def _is_empty(value: ir.Value | None) -> bool:
     return array is not None and array.size == 0
 
 
-def _on_flat_view(b: Builder, op_type: str, x: ir.Value, axis: int) -> ir.Value:
+def _on_flat_view(b: FoldingBuilder, op_type: str, x: ir.Value, axis: int) -> ir.Value:
     """Before opset 13, a softmax ran over all the axes from `axis` on."""
     shape = shape_of(x)
     if not -len(shape) <= axis < len(shape):

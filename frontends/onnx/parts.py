@@ -5,7 +5,8 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Attributes, Builder, Unsupported, known
+from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx.inference import Attributes, Unsupported, known
 from capsc.ir.graph import Array, constant_of, dtype_of, shape_of
 
 _REDUCTIONS = {"add": "Add", "max": "Max", "min": "Min", "mul": "Mul"}
@@ -13,7 +14,9 @@ _LARGEST_FILL = 16
 """A larger one stands for infinity, and would leave the rest of its tensor no precision."""
 
 
-def assign(b: Builder, op_type: str, inputs: list[ir.Value], attributes: Attributes) -> ir.Value:
+def assign(
+    b: FoldingBuilder, op_type: str, inputs: list[ir.Value], attributes: Attributes
+) -> ir.Value:
     """A ScatterND or a ScatterElements whose indices are constant."""
     x, updates = inputs[0], inputs[2]
     indices = known(inputs[1], "its index")
@@ -33,7 +36,7 @@ def assign(b: Builder, op_type: str, inputs: list[ir.Value], attributes: Attribu
     return _with_elements(b, x, places, updates)
 
 
-def pick(b: Builder, result: ir.Value, attributes: Attributes) -> ir.Value:
+def pick(b: FoldingBuilder, result: ir.Value, attributes: Attributes) -> ir.Value:
     """If a GatherND or a GatherElements has constant indices, the same as a Gather."""
     node = result.producer()
     if node is None or (indices := constant_of(node.inputs[1])) is None:
@@ -45,7 +48,7 @@ def pick(b: Builder, result: ir.Value, attributes: Attributes) -> ir.Value:
     return b("Gather", b.reshape(x, (everywhere.size,)), b.constant(places))
 
 
-def fill(b: Builder, result: ir.Value) -> ir.Value:
+def fill(b: FoldingBuilder, result: ir.Value) -> ir.Value:
     """If a Where sets fixed places to constants, as `masked_fill` does, the same as arithmetic."""
     node = result.producer()
     if node is None or dtype_of(result) != np.float32:
@@ -72,7 +75,7 @@ def _indexed(x: Array, op_type: str, indices: Array, attributes: Attributes) -> 
     return np.asarray(x[tuple(qparams)])
 
 
-def read_back(b: Builder, result: ir.Value) -> ir.Value:
+def read_back(b: FoldingBuilder, result: ir.Value) -> ir.Value:
     """If a Gather or a Slice only takes one tensor out of a Concat, that tensor."""
     node = result.producer()
     if node is None or node.op_type not in ("Gather", "Slice") or (x := node.inputs[0]) is None:
@@ -97,7 +100,7 @@ def read_back(b: Builder, result: ir.Value) -> ir.Value:
     return b.reshape(parts[0], shape_of(result)) if whole else result
 
 
-def _with_box(b: Builder, x: ir.Value, box: list[slice], content: ir.Value) -> ir.Value:
+def _with_box(b: FoldingBuilder, x: ir.Value, box: list[slice], content: ir.Value) -> ir.Value:
     shape = shape_of(x)
     for axis, span in enumerate(box):
         start, stop = int(span.start), int(span.stop)
@@ -111,7 +114,7 @@ def _with_box(b: Builder, x: ir.Value, box: list[slice], content: ir.Value) -> i
     return content
 
 
-def _parts(b: Builder, x: ir.Value, axis: int, start: int, stop: int) -> list[ir.Value]:
+def _parts(b: FoldingBuilder, x: ir.Value, axis: int, start: int, stop: int) -> list[ir.Value]:
     """What `x` holds in that span. So a loop that fills a tensor ends as a single Concat."""
     joined, parts = [x], []
     if (node := x.producer()) and node.op_type == "Concat":
@@ -128,7 +131,7 @@ def _parts(b: Builder, x: ir.Value, axis: int, start: int, stop: int) -> list[ir
     return parts
 
 
-def _with_elements(b: Builder, x: ir.Value, places: Array, updates: ir.Value) -> ir.Value:
+def _with_elements(b: FoldingBuilder, x: ir.Value, places: Array, updates: ir.Value) -> ir.Value:
     origins = np.arange(math.prod(shape_of(x)))
     origins[places] = len(origins) + np.arange(len(places))
     both = b("Concat", b.reshape(x, origins.shape), updates, axis=0)

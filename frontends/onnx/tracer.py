@@ -12,8 +12,9 @@ import onnx_ir as ir
 from capsc.frontends import limits
 from capsc.frontends.files import EXPORT_AGAIN
 from capsc.frontends.onnx import control, opsets, source
-from capsc.frontends.onnx.builder import Attributes, Builder, Unsupported, narrowed, tidy
+from capsc.frontends.onnx.builder import FoldingBuilder, narrowed
 from capsc.frontends.onnx.control import Item
+from capsc.frontends.onnx.inference import Attributes, Unsupported
 from capsc.frontends.onnx.quantized import operators
 from capsc.frontends.onnx.survey import UntracedError, not_standard
 from capsc.ir.errors import CapscError
@@ -45,7 +46,7 @@ def trace(proto: onnx.ModelProto, sizes: Mapping[str, int]) -> ir.Model:
 class _Tracer:
     def __init__(self, proto: onnx.ModelProto) -> None:
         self.proto = proto
-        self.b = Builder(proto.graph.name, source.tensor_names(proto.graph))
+        self.b = FoldingBuilder(proto.graph.name, source.tensor_names(proto.graph))
         self.functions = {(f.domain, f.name, f.overload): f for f in proto.functions}
         self.steps = 0
 
@@ -66,7 +67,7 @@ class _Tracer:
             self._top_node(node, scope)
         for output in graph.output:
             self._output(output.name, scope.values.get(output.name))
-        tidy(model.graph)
+        self.b.finish()
         for value in [value for value in model.graph.inputs if not value.uses()]:
             model.graph.inputs.remove(value)
         model.metadata_props.update({entry.key: entry.value for entry in self.proto.metadata_props})

@@ -1,6 +1,7 @@
 """Function bodies in standard ops, which let a stock onnxruntime run our float ops."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,25 @@ import onnx_ir as ir
 
 from capsc.ir import gain as gains
 from capsc.ir.graph import DOMAIN, DOMAIN_VERSION, OPSET
+from capsc.ir.graph_builder import GraphBuilder
 from capsc.ir.ops.base import Op, op_of
 
 
-class Body:
-    """Collects the nodes of one function. Values are their names."""
+class Body(GraphBuilder):
+    """Builds the body of an ONNX function. It serves any shapes, so values are only names."""
 
-    def __init__(self) -> None:
-        self.nodes: list[onnx.NodeProto] = []
+    def __init__(self, inputs: Sequence[str]) -> None:
+        self._values = {name: ir.Value(name=name) for name in inputs}
+        super().__init__(ir.Graph(list(self._values.values()), [], nodes=[]))
 
     def __call__(self, op_type: str, *inputs: str, **attributes: Any) -> str:
-        output = f"t{len(self.nodes)}"
-        self.nodes.append(onnx.helper.make_node(op_type, inputs, [output], **attributes))
-        return output
+        name = self.tensor_names.fresh("t")
+        output = self._values[name] = ir.Value(name=name)
+        self.emit(op_type, [self._values[x] for x in inputs], [output], name, attributes)
+        return name
 
     def number(self, value: float) -> str:
-        return self("Constant", value=onnx.numpy_helper.from_array(np.array(value, np.float32)))
+        return self("Constant", value=ir.tensor(np.array(value, np.float32)))
 
     def ints(self, *values: int) -> str:
         return self("Constant", value_ints=values)
@@ -33,6 +37,7 @@ class Body:
         return self("ReduceSum", x, self.ints(axis), keepdims=int(keep))
 
     def squash(self, s: str, gain: str, axis: int = -1) -> str:
+        """s · gain(q), with q = Σ s² along `axis`; 0 where q is 0, as a gain may be NaN there."""
         q = self.sum(self("Mul", s, s), axis)
         squashed = self("Mul", s, gains.fold(gain, q, self.number, self))
         zero = self.number(0)
@@ -41,6 +46,8 @@ class Body:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FloatOp(Op):
+    """An `ai.capsc` op of the float graph, such as Squash, defined by its function body."""
+
     def body(self, b: Body, *inputs: str) -> str:
         """Spell the op in standard ops. `inputs` are the node's, constants included."""
         raise NotImplementedError
@@ -63,10 +70,11 @@ def to_proto(model: ir.Model) -> onnx.ModelProto:
 
 
 def _function(node: ir.Node, op: FloatOp) -> onnx.FunctionProto:
-    body = Body()
     inputs = [f"input{index}" for index in range(len(node.inputs))]
+    body = Body(inputs)
     output = op.body(body, *inputs)
+    nodes = [ir.serde.serialize_node(step) for step in body.graph]
     opsets = [onnx.helper.make_opsetid("", OPSET)]
     return onnx.helper.make_function(
-        DOMAIN, node.op_type, inputs, [output], body.nodes, opsets, sorted(node.attributes)
+        DOMAIN, node.op_type, inputs, [output], nodes, opsets, sorted(node.attributes)
     )

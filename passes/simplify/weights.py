@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
+from capsc.ir.attributes import attributes_of
 from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import (
     Array,
@@ -31,8 +32,7 @@ def is_linear(node: ir.Node) -> bool:
     weights, *bias = (constant_of(value) for value in node.inputs[1:] if value is not None)
     if weights is None or any(b is None or b.shape != weights.shape[:1] for b in bias):
         return False
-    settings = {name: attribute.value for name, attribute in node.attributes.items()}
-    return node.op_type == "Conv" or (settings == {"transB": 1} and len(bias) == 1)
+    return node.op_type == "Conv" or (attributes_of(node) == {"transB": 1} and len(bias) == 1)
 
 
 def absorb_followers(graph: ir.Graph) -> None:

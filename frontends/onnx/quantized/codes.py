@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Operands, Unsupported, known
+from capsc.frontends.onnx.inference import Unsupported, known
 from capsc.ir.graph import Array, Shape, dtype_of
+from capsc.ir.graph_builder import Operands
 from capsc.ir.quantization import QuantParams, Range
 
 _WIDTHS = (ir.DataType.INT8, ir.DataType.UINT8, ir.DataType.INT16, ir.DataType.UINT16)

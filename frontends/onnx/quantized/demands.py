@@ -8,7 +8,7 @@ import contextlib
 
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Unsupported
+from capsc.frontends.onnx.inference import Unsupported
 from capsc.frontends.onnx.quantized.codes import Code, code_of
 from capsc.ir.graph import tensors
 

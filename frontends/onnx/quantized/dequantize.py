@@ -5,12 +5,11 @@ exporters drop a Relu that this makes needless, so a QuantizeLinear becomes a Cl
 carries the grid. The layer before it clamps for nothing.
 """
 
-import math
-
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Builder, Operands, Unsupported, known, tidy
+from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx.inference import Unsupported, known
 from capsc.frontends.onnx.quantized import weights
 from capsc.frontends.onnx.quantized.codes import DYNAMIC, Code, code_of, spread_parameters
 from capsc.frontends.onnx.quantized.demands import (
@@ -20,8 +19,10 @@ from capsc.frontends.onnx.quantized.demands import (
     feeds_integer_product,
     selects,
 )
+from capsc.ir.attributes import attributes_of, clamp_of
 from capsc.ir.errors import NodeError
-from capsc.ir.graph import constant_of, dtype_of, name_of, new_value, shape_of, tensors
+from capsc.ir.graph import constant_of, dtype_of, name_of, new_value, shape_of
+from capsc.ir.graph_builder import Operands
 from capsc.ir.quantization import Range, set_qparams, store_ranges
 
 _QUANTIZED = {"DequantizeLinear", "DynamicQuantizeLinear", "QuantizeLinear", *INTEGER_PRODUCTS}
@@ -36,9 +37,8 @@ def dequantize(model: ir.Model) -> ir.Model:
     """
     if not any(node.op_type in _QUANTIZED for node in model.graph):
         return model
-    rebuilder = _Rebuilder(model.graph)
+    rebuilder = _Rebuilder(model)
     result = rebuilder.run()
-    result.metadata_props.update(model.metadata_props)
     wide = {name_of(v): code.range for v, code in rebuilder.lies_on.items() if not code.qparams}
     if wide:
         store_ranges(result, wide)
@@ -46,13 +46,10 @@ def dequantize(model: ir.Model) -> ir.Model:
 
 
 class _Rebuilder:
-    def __init__(self, graph: ir.Graph) -> None:
-        self.graph = graph
-        self.b = Builder(
-            graph.name or "model", [*map(name_of, tensors(graph)), *graph.initializers]
-        )
-        self.demands = demands(graph)
-        self.new: dict[ir.Value, ir.Value] = {}
+    def __init__(self, model: ir.Model) -> None:
+        self.graph = model.graph
+        self.b, self.new = FoldingBuilder.rebuilding(model)
+        self.demands = demands(self.graph)
         self.coded: dict[ir.Value, Code] = {}
         """The source's integer tensors, whose new values are real."""
         self.lies_on: dict[ir.Value, Code] = {}
@@ -61,9 +58,6 @@ class _Rebuilder:
     def run(self) -> ir.Model:
         for value in self.graph.inputs:
             self._input(value)
-        for name, value in self.graph.initializers.items():
-            self.new[value] = self.b.constant(known(value, name))
-            self.new[value].name = name
         for node in self.graph:
             self.b.begin(node.name or "node")
             try:
@@ -76,14 +70,13 @@ class _Rebuilder:
             self.b.name_results(map(name_of, node.outputs), results)
         for value in self.graph.outputs:
             self.b.add_output(name_of(value), self.new[value])
-        tidy(self.b.model.graph)
-        return self.b.model
+        return self.b.finish()
 
     def _input(self, value: ir.Value) -> None:
         code = self.demands.get(value)
         new = new_value(name_of(value), shape_of(value), np.float32 if code else dtype_of(value))
         self.new[value] = new
-        self.b.model.graph.inputs.append(new)
+        self.b.graph.inputs.append(new)
         if code:
             self._fix(new, code)
             if value.dtype != new.dtype:
@@ -117,12 +110,6 @@ class _Rebuilder:
             return self._on_integers(node, inputs)
         return self._on_floats(node, inputs)
 
-    def _add(self, node: ir.Node, inputs: Operands) -> list[ir.Value]:
-        attributes = {name: attribute.value for name, attribute in node.attributes.items()}
-        if node.domain:
-            return [self.b.add_capsule_op(node.op_type, inputs, attributes)]
-        return self.b.add(node.op_type, inputs, attributes, len(node.outputs))
-
     def _on_floats(self, node: ir.Node, inputs: list[ir.Value | None]) -> list[ir.Value]:
         wanted = {self.demands.get(value) for value in node.outputs}
         code = wanted.pop() if len(wanted) == 1 else None
@@ -131,7 +118,7 @@ class _Rebuilder:
                 if (x := inputs[at]) and (x not in self.lies_on or node.op_type == "Concat"):
                     inputs[at] = self._onto(x, code)
         weights.keep_scales(node, inputs)
-        results = self._add(node, inputs)
+        results = self.b.copy_node(node, inputs)
         if selects(node) or _pads_with_zero(node) or (node.op_type in _KEEP_RANGE and not code):
             self._inherit(node, inputs, results)
         return results
@@ -141,7 +128,7 @@ class _Rebuilder:
         codes = {self.coded.get(v) for v in node.inputs if v and v.const_value is None}
         code = codes.pop()
         if node.op_type in ("ArgMax", "ArgMin"):
-            return self._add(node, inputs)
+            return self.b.copy_node(node, inputs)
         if codes or not code or not (selects(node) or node.op_type in _ON_INTEGERS):
             raise Unsupported("it computes on quantized integers, with no scale for its result.")
         positions = list(data_inputs(node))
@@ -155,7 +142,7 @@ class _Rebuilder:
         if node.op_type == "Relu":
             results = [self.b("Clip", inputs[0], self.b.constant(code.real(np.zeros(()))))]
         else:
-            results = self._add(node, inputs)
+            results = self.b.copy_node(node, inputs)
         self.coded |= {v: code for v in node.outputs if v.dtype == node.outputs[0].dtype}
         self._inherit(node, inputs, results)
         return results
@@ -184,7 +171,7 @@ class _Rebuilder:
     def _clip(self, x: ir.Value, limits: Range) -> ir.Value:
         """One Clip does the work of a Relu or a Clip before it too."""
         before = x.producer()
-        if before and x not in self.lies_on and (inner := _limits_of(before)):
+        if before and x not in self.lies_on and (inner := clamp_of(before)):
             assert before.inputs[0] is not None
             low, high = (min(max(limit, limits[0]), limits[1]) for limit in inner)
             x, limits = before.inputs[0], (low, high)
@@ -219,9 +206,8 @@ class _Rebuilder:
                 scale = self.coded.get(source, DYNAMIC).scale
                 operands.append(self._read(source, scale, zero.item()))
                 unit *= scale
-        attributes = {name: attribute.value for name, attribute in node.attributes.items()}
         self.coded[node.outputs[0]] = Code(unit, 0, 0, 0)
-        return self.b(node.op_type.removesuffix("Integer"), *operands, **attributes)
+        return self.b(node.op_type.removesuffix("Integer"), *operands, **attributes_of(node))
 
 
 _QUANTIZE_AGAIN = "Give capsc the float model, or quantize it to int8 QDQ with one scale a tensor."
@@ -233,17 +219,3 @@ def _pads_with_zero(node: ir.Node) -> bool:
         return False
     fill = (*node.inputs, None)[2]
     return fill is None or (fill.const_value is not None and not known(fill, "its value").any())
-
-
-def _limits_of(node: ir.Node) -> Range | None:
-    if node.op_type == "Relu":
-        return 0, math.inf
-    if node.op_type != "Clip":
-        return None
-    limits = [-math.inf, math.inf]
-    for at, value in enumerate(node.inputs[1:]):
-        if value is not None:
-            if (limit := constant_of(value)) is None:
-                return None
-            limits[at] = limit.item()
-    return min(limits), limits[1]

@@ -7,37 +7,39 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.frontends.onnx import opsets
-from capsc.frontends.onnx.builder import Attributes, Builder, Operands, Unsupported, known
+from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx.inference import Attributes, Unsupported, known
 from capsc.ir.graph import shape_of
+from capsc.ir.graph_builder import Operands
 
 CONTRIB = "com.microsoft"
-Rule = Callable[[Builder, Operands, Attributes], ir.Value]
+Rule = Callable[[FoldingBuilder, Operands, Attributes], ir.Value]
 
 
 def handles(domain: str, op_type: str) -> bool:
     return op_type in (_CONTRIB if domain == CONTRIB else () if domain else _STANDARD)
 
 
-def restate(b: Builder, op_type: str, inputs: Operands, attributes: Attributes) -> ir.Value:
+def restate(b: FoldingBuilder, op_type: str, inputs: Operands, attributes: Attributes) -> ir.Value:
     """Optional inputs that are left off the end reach a rule as None."""
     if op_type != "QLinearConcat":
         inputs = [*inputs, *[None] * 9]
     return _CONTRIB[op_type](b, inputs, attributes)
 
 
-def _real(b: Builder, triple: Operands, axis: int = 0) -> ir.Value:
+def _real(b: FoldingBuilder, triple: Operands, axis: int = 0) -> ir.Value:
     """From (integers, scale, zero point)."""
     return b("DequantizeLinear", *triple, axis=axis)
 
 
-def _stored(b: Builder, y: ir.Value, pair: Operands, like: ir.Value | None) -> ir.Value:
+def _stored(b: FoldingBuilder, y: ir.Value, pair: Operands, like: ir.Value | None) -> ir.Value:
     """Onto (scale, zero point). With no zero point, the result has the type of `like`."""
     assert like is not None and like.dtype is not None
     scale, zero_point = pair
     return b("QuantizeLinear", y, scale, zero_point or b.constant(np.zeros((), like.dtype.numpy())))
 
 
-def _bias(b: Builder, bias: ir.Value | None, *scales: ir.Value | None) -> ir.Value | None:
+def _bias(b: FoldingBuilder, bias: ir.Value | None, *scales: ir.Value | None) -> ir.Value | None:
     """An int32 bias counts in units of the input's scale times the weights'."""
     if bias is None:
         return None
@@ -46,7 +48,7 @@ def _bias(b: Builder, bias: ir.Value | None, *scales: ir.Value | None) -> ir.Val
 
 
 def _channels_first(
-    b: Builder, x: ir.Value, attributes: Attributes, apply: Callable[[ir.Value], ir.Value]
+    b: FoldingBuilder, x: ir.Value, attributes: Attributes, apply: Callable[[ir.Value], ir.Value]
 ) -> ir.Value:
     if not attributes.pop("channels_last", 0):
         return apply(x)
@@ -55,14 +57,14 @@ def _channels_first(
     return b("Transpose", y, perm=[0, *range(2, rank), 1])
 
 
-def _conv(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _conv(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     operands = [_real(b, inputs[3:6]), _bias(b, inputs[8], inputs[1], inputs[4])]
     x = _real(b, inputs[:3])
     y = _channels_first(b, x, attributes, lambda x: b("Conv", x, *operands, **attributes))
     return _stored(b, y, inputs[6:8], inputs[0])
 
 
-def _gemm(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _gemm(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     """Its alpha multiplies the bias too. With no output scale, its result is float."""
     weights = _real(b, inputs[3:6], axis=0 if attributes.get("transB") else 1)
     bias, beta = _bias(b, inputs[6], inputs[1], inputs[4]), attributes.get("alpha", 1.0)
@@ -70,12 +72,12 @@ def _gemm(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
     return y if inputs[7] is None else _stored(b, y, inputs[7:9], inputs[0])
 
 
-def _binary(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _binary(op_type: str, b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     y = b(op_type, _real(b, inputs[:3]), _real(b, inputs[3:6], axis=-1))
     return _stored(b, y, inputs[6:8], inputs[0])
 
 
-def _unary(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _unary(op_type: str, b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     opset = attributes.pop("opset", 13)
 
     def apply(x: ir.Value) -> ir.Value:
@@ -85,32 +87,34 @@ def _unary(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -
     return _stored(b, y, inputs[3:5], inputs[0])
 
 
-def _softmax(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _softmax(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     return _unary("Softmax", b, inputs, {"axis": -1} | attributes)
 
 
-def _concat(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _concat(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     parts = [_real(b, inputs[at : at + 3]) for at in range(2, len(inputs), 3)]
     return _stored(b, b("Concat", *parts, **attributes), inputs[:2], inputs[2])
 
 
-def _where(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _where(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     y = b("Where", inputs[0], _real(b, inputs[1:4]), _real(b, inputs[4:7]))
     return _stored(b, y, inputs[7:9], inputs[1])
 
 
-def _dynamic_matmul(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _dynamic_matmul(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     y = b("MatMul", inputs[0], _real(b, inputs[1:4], axis=-1))
     return y if inputs[4] is None else b("Add", y, inputs[4])
 
 
-def _matmul_to_float(b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _matmul_to_float(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     x, weights, x_scale, scale, x_zero_point, zero_point, bias = inputs[:7]
     real = _real(b, [x, x_scale, x_zero_point])
     return _dynamic_matmul(b, [real, weights, scale, zero_point, bias], attributes)
 
 
-def _as_standard(op_type: str, b: Builder, inputs: Operands, attributes: Attributes) -> ir.Value:
+def _as_standard(
+    op_type: str, b: FoldingBuilder, inputs: Operands, attributes: Attributes
+) -> ir.Value:
     if set(attributes) - {"axis"}:
         raise Unsupported("it has an attribute that capsc does not know.")
     return b(op_type, *inputs[:3], **attributes)

@@ -3,9 +3,10 @@
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import Builder, Operands
+from capsc.frontends.onnx.builder import FoldingBuilder
 from capsc.frontends.onnx.quantized.codes import spread_parameters
 from capsc.ir.graph import Array, constant_of, shape_of
+from capsc.ir.graph_builder import Operands
 from capsc.ir.quantization import set_weight_scales
 
 
@@ -24,7 +25,7 @@ def keep_scales(node: ir.Node, inputs: Operands) -> None:
         set_weight_scales(inputs[1], rows[:, 0])
 
 
-def centred(b: Builder, node: ir.Node, integers: Array, zero_points: Array) -> ir.Value:
+def centred(b: FoldingBuilder, node: ir.Node, integers: Array, zero_points: Array) -> ir.Value:
     """The weights of a ConvInteger or a MatMulInteger, whose scale is applied after it."""
     if node.op_type == "ConvInteger":
         zero_points = zero_points.reshape(-1, *[1] * (integers.ndim - 1))
