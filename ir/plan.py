@@ -13,10 +13,11 @@ from capsc.ir.ops import IntegerOp, op_of
 from capsc.ir.ops.integer import row_count
 
 ALIGNMENT = 8
-"""Of the arena, and of every buffer in it."""
+"""The arena and every buffer in it start at a multiple of this, the size of a doubleword."""
 
 
 def size_of(value: ir.Value) -> int:
+    """The size of the whole tensor in bytes."""
     return math.prod(shape_of(value)) * dtype_of(value).itemsize
 
 
@@ -38,7 +39,7 @@ class Layer:
     node: ir.Node
     op: IntegerOp
     at_once: bool = False
-    """Whether it takes one step, in any order, so that its output must overlap no input."""
+    """Whether one call writes the whole output, in any order, so that it may overlap no input."""
 
     @property
     def name(self) -> str:
@@ -46,7 +47,12 @@ class Layer:
 
     @property
     def output(self) -> ir.Value:
+        """The first output, which for most layers is the only one."""
         return self.node.outputs[0]
+
+    @property
+    def outputs(self) -> list[ir.Value]:
+        return list(self.node.outputs)
 
     @cached_property
     def inputs(self) -> list[ir.Value]:
@@ -57,6 +63,7 @@ class Layer:
         return [shape_of(value) for value in self.inputs]
 
     def rows_read(self, step: int) -> list[range] | None:
+        """The rows of each input that `step` reads. None if the layer does not work by rows."""
         return None if self.at_once else self.op.rows_read(step, *self.input_shapes)
 
     @cached_property
@@ -65,16 +72,17 @@ class Layer:
 
     @property
     def in_place(self) -> bool:
-        return self.op.IN_PLACE and not self.at_once
+        """Whether its output may overwrite its first input. A second output would race with it."""
+        return self.op.IN_PLACE and not self.at_once and len(self.outputs) == 1
 
     @cached_property
     def steps(self) -> int:
-        """How many calls make its output: one for each row, or one for the whole."""
+        """How many kernel calls it takes: one for each row, or one for the whole layer."""
         return self.op.steps(*self.input_shapes) if self.by_rows else 1
 
     @cached_property
-    def state_bytes(self) -> int:
-        return self.op.state_bytes(*self.input_shapes)
+    def accumulator_bytes(self) -> int:
+        return self.op.accumulator_bytes(*self.input_shapes)
 
 
 def layers_of(graph: ir.Graph, at_once: bool = False) -> list[Layer]:
@@ -96,7 +104,7 @@ class VariantCost:
 class Buffer:
     offset: int
     size: int
-    """Less than the tensor's size for a ring, which holds row y in slot y modulo its length."""
+    """Less than the tensor's size for a line buffer of n rows, which has row y in slot y % n."""
 
 
 @dataclass(frozen=True)
@@ -126,17 +134,19 @@ class FusionGroup:
 
     layers: tuple[Layer, ...]
     schedule: tuple[int, ...]
-    """The index of the layer that makes its next step, for every step in order."""
+    """For each step in running order, the index in `layers` of the layer that takes it."""
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The schedule and the arena layout of a whole graph."""
+
     groups: tuple[FusionGroup, ...]
     buffers: Mapping[ir.Value, Buffer]
     """For each tensor that owns its bytes."""
     lifetimes: Mapping[ir.Value, Lifetime]
     scratch: Mapping[Layer, Buffer]
-    """Nothing in it lasts from one step to the next."""
+    """Each layer's working memory. Nothing in it lasts from one step to the next."""
     variants: Mapping[Layer, VariantCost]
     """The kernel variant that was chosen for each layer."""
     arena_bytes: int
@@ -144,8 +154,8 @@ class Plan:
     """The most bytes that are in use at once: no placement of these buffers can take fewer."""
     fullest: str
     """The name of the layer that runs at that moment."""
-    state: Mapping[Layer, Buffer] = field(default_factory=dict)
-    """For each layer that keeps some from step to step."""
+    accumulators: Mapping[Layer, Buffer] = field(default_factory=dict)
+    """The partial results of each layer that keeps some between its steps, within one run."""
 
     @property
     def layers(self) -> list[Layer]:
@@ -153,6 +163,7 @@ class Plan:
 
     @property
     def cycles(self) -> int:
+        """The backend's estimate for one inference."""
         return sum(variant.cycles for variant in self.variants.values())
 
     def buffer(self, value: ir.Value) -> Buffer:

@@ -102,7 +102,7 @@ def running_kernel(
             "channels": channels,
         }
         if isinstance(op, QAveragePool):
-            fields["sums"] = ctx.plan.state[layer].offset
+            fields["sums"] = ctx.plan.accumulators[layer].offset
             fields["first_sum"] = -op.input_zero_point * math.prod(op.size)
             fields["multiplier"] = op.multiplier.item()
             fields["requantization"] = requantization(op)

@@ -13,6 +13,9 @@ import onnx_ir as ir
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name_of
 
+Outputs = ir.Value | Sequence[ir.Value]
+"""A node's only output, or all its outputs in order."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Op:
@@ -25,23 +28,31 @@ class Op:
         Op.REGISTRY[cls.OP_TYPE] = cls
 
     def output_shape(self, *inputs: Shape) -> Shape:
+        """The shape of the output, for an op that has one."""
         return inputs[0]
 
+    def output_shapes(self, *inputs: Shape) -> list[Shape]:
+        """The shape of each output. An op with several overrides this, not `output_shape`."""
+        return [self.output_shape(*inputs)]
+
     def to_node(
-        self, graph: ir.Graph, inputs: Sequence[ir.Value], output: ir.Value, name: str
+        self, graph: ir.Graph, inputs: Sequence[ir.Value], output: Outputs, name: str
     ) -> ir.Node:
         """Make a node, with its constants in `graph`. The caller inserts it."""
         constants, attributes = self.operands(graph, output)
         kind, operands = self.OP_TYPE, [*inputs, *constants]
-        return ir.node(kind, operands, attributes, domain=DOMAIN, outputs=[output], name=name)
+        return ir.node(
+            kind, operands, attributes, domain=DOMAIN, outputs=_listed(output), name=name
+        )
 
     def operands(
-        self, graph: ir.Graph, output: ir.Value
+        self, graph: ir.Graph, output: Outputs
     ) -> tuple[list[ir.Value | None], dict[str, Any]]:
-        """Its constants, registered in `graph` and named after `output`, and its attributes."""
+        """Its constants, added to `graph` and named after the first output, and its attributes."""
+        prefix = name_of(_listed(output)[0])
         arrays, attributes = ({f: getattr(self, f) for f in names} for names in _fields(type(self)))
         constants = [
-            None if array is None else add_constant(graph, f"{name_of(output)}.{field}", array)
+            None if array is None else add_constant(graph, f"{prefix}.{field}", array)
             for field, array in arrays.items()
         ]
         return constants, {f: value for f, value in attributes.items() if value not in (None, ())}
@@ -71,12 +82,16 @@ _UPGRADE = "Upgrade capsc, or convert the model again from its source."
 
 
 def op_of(node: ir.Node | None) -> Op | None:
-    """The definition behind one of our nodes; None for any other."""
+    """The op that a node of our domain stands for; None for any other node."""
     if node is None or node.domain != DOMAIN:
         return None
     if node.op_type not in Op.REGISTRY:
         raise NodeError(node, "this version of capsc has no such op.", _UPGRADE)
     return Op.REGISTRY[node.op_type].from_node(node)
+
+
+def _listed(outputs: Outputs) -> list[ir.Value]:
+    return [outputs] if isinstance(outputs, ir.Value) else list(outputs)
 
 
 def _fields(cls: type[Op]) -> tuple[list[str], list[str]]:

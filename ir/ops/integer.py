@@ -1,4 +1,4 @@
-"""What every integer op offers: its reference kernel, and how it walks through memory."""
+"""What every integer op offers: its reference kernel, and its memory access pattern."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ def row_count(shape: Shape) -> int:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IntegerOp(Op):
     bits: int = 8
-    """The width of the output."""
+    """The width of the first output."""
 
     IN_PLACE: ClassVar[bool] = False
     """Whether its kernels go through the first input and the output in step, reading before they
@@ -32,11 +32,16 @@ class IntegerOp(Op):
         """The reference kernel. Every array has an extra, leading axis of samples."""
         raise NotImplementedError
 
+    def run_all(self, *inputs: Array) -> list[Array]:
+        """The reference kernel's result for each output. An op with several overrides this."""
+        return [self.run(*inputs)]
+
     def label(self, *inputs: Shape) -> str:
         """What reports call this layer."""
         return self.OP_TYPE.removeprefix("Q")
 
     def macs(self, *inputs: Shape) -> int:
+        """The multiply-accumulates of one inference."""
         return 0
 
     def rows_read(self, row: int, *inputs: Shape) -> list[range] | None:
@@ -47,15 +52,18 @@ class IntegerOp(Op):
         return None
 
     def steps(self, *inputs: Shape) -> int:
-        """How many calls make the output of an op that works by rows."""
-        return row_count(self.output_shape(*inputs))
+        """How many kernel calls an op that works by rows takes.
 
-    def state_bytes(self, *inputs: Shape) -> int:
-        """What it keeps from its first step to its last, besides its output."""
+        Each output has either a row for each step, or one row that every step may update.
+        """
+        return row_count(self.output_shapes(*inputs)[0])
+
+    def accumulator_bytes(self, *inputs: Shape) -> int:
+        """The size of the partial results that it keeps from its first step to its last."""
         return 0
 
     def keeping(self, channels: Array) -> "IntegerOp | None":
-        """This op for those channels alone, if it treats each channel of an image by itself."""
+        """This op restricted to `channels`, for pruning. None if it mixes channels."""
         return None
 
     def saturate(self, x: Array) -> Array:
@@ -65,7 +73,7 @@ class IntegerOp(Op):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RequantizingOp(IntegerOp):
-    """An op that ends with y = clamp(rescale(sum) + zero_point, low, high).
+    """An op that ends with y = clamp(requantize(sum) + zero_point, low, high).
 
     A fused Relu or Clip is nothing but `low` and `high`.
     """
@@ -78,10 +86,14 @@ class RequantizingOp(IntegerOp):
     high: int = 127
 
     def finish(self, sums: Array) -> Array:
+        """Requantize and clamp the accumulators."""
         scaled = requantize(sums, self.multiplier, self.shift) + self.zero_point
         return np.asarray(np.clip(scaled, self.low, self.high), self.dtype)
 
     def finish_saturating(self, sums: Array) -> Array:
-        """For sums with no useful bound. One that is cut short here is far beyond the clamp."""
+        """`finish`, for sums that might overflow in its left shift, and so are saturated first.
+
+        That changes no result: a sum so large is far beyond the clamp either way.
+        """
         limit = INT32_MAX >> self.shift
         return self.finish(np.clip(sums, -limit, limit))

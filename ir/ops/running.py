@@ -28,5 +28,5 @@ class QRunningMaxPool(RunningPoolOp, QMaxPool):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QRunningAveragePool(RunningPoolOp, QAveragePool):
-    def state_bytes(self, *inputs: Shape) -> int:
+    def accumulator_bytes(self, *inputs: Shape) -> int:
         return 4 * inputs[0][3]

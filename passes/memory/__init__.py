@@ -1,6 +1,6 @@
 """Schedule the layers of an integer graph, and lay their buffers out in one arena.
 
-Requires the final graph, and the ways in which the backend can run each layer. Ensures that no
+Requires the final graph, and the backend's kernel variants for each layer. Ensures that no
 step overwrites a byte that a later step reads.
 """
 
@@ -13,41 +13,55 @@ import onnx_ir as ir
 from capsc.ir.graph import Array
 from capsc.ir.plan import ALIGNMENT, Buffer, FusionGroup, Layer, Lifetime, Plan, VariantCost
 from capsc.passes.memory.fusion_groups import Partitioner
-from capsc.passes.memory.lifetimes import Usage, fullest_moment, peak, state_lifetimes, step_times
+from capsc.passes.memory.lifetimes import (
+    Usage,
+    accumulator_lifetimes,
+    fullest_moment,
+    peak,
+    step_times,
+)
 from capsc.passes.memory.order import frugal_order
 from capsc.passes.memory.placement import align, largest_gap, place
 
 __all__ = ["Planner", "chosen"]
 
 Options = Mapping[Layer, Sequence[VariantCost]]
+"""The kernel variants of each layer, with the layers in a valid running order."""
 
 _SLOWDOWNS = (1.005, 1.02, 1.05, 1.15, 1.5, float("inf"))
-"""How much slower than its best each layer may be, in one plan after another."""
+"""The levels that the search tries: how much slower than its fastest variant each layer may be.
+
+The first treats estimates within 0.5% as ties. Each later one gives up about three times as much.
+"""
+_BALANCED_SLOWDOWN = _SLOWDOWNS[2]
 _HARDLY_SLOWER, _WORTHWHILE_ARENA = 1.01, 0.8
+"""The default trade, a matter of policy: up to 1% more cycles for an arena at least 20% smaller."""
+_PEAK_PERCENTS = (100, 105, 115)
+"""Limits on the bytes in use at once, against the lowest. A higher one may pack more tightly."""
 
 
 def chosen(options: Sequence[VariantCost], room: int) -> VariantCost:
-    """The fastest way to run a layer in `room` bytes of scratch."""
+    """The fastest variant that needs at most `room` bytes of scratch."""
     return min(
         (each for each in options if each.scratch_bytes <= room),
-        key=lambda s: (s.cycles, s.scratch_bytes),
+        key=lambda variant: (variant.cycles, variant.scratch_bytes),
     )
 
 
 @dataclass(frozen=True)
 class _Draft:
-    """A schedule whose buffers have no places yet."""
+    """A schedule whose buffers have no offsets yet."""
 
     groups: tuple[FusionGroup, ...]
     times: Mapping[Layer, Array]
     scratch: list[Lifetime]
-    """For each stream."""
+    """One block for each fusion group, which its layers share."""
     tensors: dict[ir.Value, Lifetime]
-    states: dict[Layer, Lifetime]
+    accumulators: dict[Layer, Lifetime]
 
     @property
     def lifetimes(self) -> list[Lifetime]:
-        return [*self.scratch, *self.tensors.values(), *self.states.values()]
+        return [*self.scratch, *self.tensors.values(), *self.accumulators.values()]
 
     @cached_property
     def placed(self) -> list[tuple[Lifetime, int]]:
@@ -59,6 +73,8 @@ class _Draft:
 
 
 class Planner:
+    """Searches over layer orders, fusion groups and kernel variants, trading cycles for arena."""
+
     def __init__(self, graph: ir.Graph, options: Options) -> None:
         self._options, layers = options, list(options)
         self._usage = Usage(graph, layers)
@@ -71,7 +87,7 @@ class Planner:
     def balanced(self) -> Plan:
         """The fastest plan, unless one that is hardly slower takes far less memory."""
         best = fastest = self.fastest()
-        draft = _smallest(self._drafts(_SLOWDOWNS[2]))
+        draft = _smallest(self._drafts(_BALANCED_SLOWDOWN))
         if draft.arena_bytes <= fastest.arena_bytes * _WORTHWHILE_ARENA:
             plan = self._finish(draft)
             if plan.cycles <= fastest.cycles * _HARDLY_SLOWER:
@@ -91,7 +107,7 @@ class Planner:
         return None
 
     def _drafts(self, slowdown: float) -> list[_Draft]:
-        """Those with the lowest peak, then some a little above it, which may place better."""
+        """Candidate schedules for one level of slowdown, those with the lowest peak first."""
         scratch = {}
         for layer, options in self._options.items():
             allowed = max(min(each.cycles for each in options), 1) * slowdown
@@ -100,7 +116,7 @@ class Planner:
         partitions = dict.fromkeys(
             tuple(partitioner.groups(scratch, lowest[partitioner] * percent // 100, fewest))
             for fewest in (False, True)
-            for percent in (100, 105, 115)
+            for percent in _PEAK_PERCENTS
             for partitioner in self._partitioners
         )
         return [self._draft(groups, scratch) for groups in partitions]
@@ -113,15 +129,15 @@ class Planner:
             size = max(scratch[layer] for layer in group.layers)
             blocks.append(Lifetime.block(size, 2 * step, 2 * (step + len(group.schedule)) - 1))
             step += len(group.schedule)
-        home = {layer.output: group for group in groups for layer in group.layers}
+        home = {y: group for group in groups for layer in group.layers for y in layer.outputs}
         tensors = {
             value: self._usage.lifetime(value, times, home.get(value, FusionGroup((), ())))
             for value in self._usage.tensors
         }
-        return _Draft(groups, times, blocks, tensors, state_lifetimes(times, times))
+        return _Draft(groups, times, blocks, tensors, accumulator_lifetimes(times, times))
 
     def _finish(self, draft: _Draft, limit: int = 0) -> Plan:
-        """Let each layer's scratch grow into what is free under `limit`, to make it faster."""
+        """Make the plan, giving each layer the fastest variant that fits in a gap under `limit`."""
         tensors, scratch, variants = draft.placed[len(draft.groups) :], {}, {}
         for group, (during, offset) in zip(draft.groups, draft.placed, strict=False):
             gap = largest_gap(during, tensors, limit or draft.arena_bytes)
@@ -131,11 +147,12 @@ class Planner:
                 scratch[layer] = Buffer(offset, variants[layer].scratch_bytes)
         buffers = [Buffer(offset, lifetime.size) for lifetime, offset in tensors]
         lower_bound, moment = fullest_moment(draft.lifetimes)
+        # `| 1` goes from the time of an in-place read to that of its step: see `Lifetime`.
         running = (layer.name for layer, at in draft.times.items() if max(moment, 0) | 1 in at)
         return Plan(
             groups=draft.groups,
             buffers=dict(zip(draft.tensors, buffers, strict=False)),
-            state=dict(zip(draft.states, buffers[len(draft.tensors) :], strict=True)),
+            accumulators=dict(zip(draft.accumulators, buffers[len(draft.tensors) :], strict=True)),
             lifetimes=draft.tensors,
             scratch=scratch,
             variants=variants,
@@ -148,6 +165,7 @@ class Planner:
 
 
 def _smallest(drafts: Iterable[_Draft]) -> _Draft:
+    """The first with the smallest arena. Placing is slow, so the peak rules drafts out first."""
     best, *others = drafts
     for draft in others:
         if peak(draft.lifetimes) < best.arena_bytes and draft.arena_bytes < best.arena_bytes:

@@ -1,4 +1,4 @@
-"""Choose which neighbouring layers run interleaved, row by row."""
+"""Choose the fusion groups: neighbouring layers that run interleaved, row by row."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from capsc.ir.plan import FusionGroup, Layer, Lifetime
-from capsc.passes.memory.lifetimes import FOREVER, Usage, peak, state_lifetimes, step_times
+from capsc.passes.memory.lifetimes import FOREVER, Usage, accumulator_lifetimes, peak, step_times
 
 _LONGEST_GROUP = 16
+"""The most layers in a group. It keeps the search linear in the depth of the model."""
 
 
 def interleave(layers: Sequence[Layer], usage: Usage) -> FusionGroup:
-    """Make each row as late as possible: when a later layer asks for it."""
+    """Schedule a group on demand: each row is computed just before a later layer reads it."""
     number = {layer: index for index, layer in enumerate(layers)}
     done, schedule = dict.fromkeys(layers, 0), []
 
@@ -23,15 +24,19 @@ def interleave(layers: Sequence[Layer], usage: Usage) -> FusionGroup:
         schedule.append(number[layer])
         done[layer] += 1
 
-    pulled = {producer for layer in layers for producer, _ in usage.needs[layer]}
-    for group in ([layer for layer in layers if layer not in pulled], layers):
-        while waiting := [layer for layer in group if done[layer] < layer.steps]:
+    producers = {producer for layer in layers for producer, _ in usage.needs[layer]}
+    sinks = [layer for layer in layers if layer not in producers]
+    for drivers in (sinks, layers):  # the second round computes the rows that nothing reads
+        while waiting := [layer for layer in drivers if done[layer] < layer.steps]:
             advance(min(waiting, key=lambda layer: done[layer] / layer.steps))
     return FusionGroup(tuple(layers), tuple(schedule))
 
 
 class Partitioner:
-    """Cuts one order of layers into streams."""
+    """Cuts one order of layers into fusion groups, by dynamic programming over its prefixes.
+
+    `start` and `end` bound a slice of that order. `scratch` gives each layer's scratch bytes.
+    """
 
     def __init__(self, layers: Sequence[Layer], usage: Usage) -> None:
         self._layers, self._usage = layers, usage
@@ -44,6 +49,7 @@ class Partitioner:
             self._spans[value] = (first, len(layers) if usage.is_output(value) else last)
 
     def lowest_peak(self, scratch: Mapping[Layer, int]) -> int:
+        """The least that any partition has in use at its fullest moment, in bytes."""
         best = [0]
         for end in range(1, len(self._layers) + 1):
             lowest = math.inf
@@ -56,7 +62,7 @@ class Partitioner:
         return best[-1]
 
     def groups(self, scratch: Mapping[Layer, int], limit: int, fewest: bool) -> list[FusionGroup]:
-        """The fewest streams, or else the most, that each stay within `limit`."""
+        """The partition into the `fewest` groups, or else the most, that peaks within `limit`."""
         best: dict[int, list[FusionGroup]] = {0: []}
         for end in range(1, len(self._layers) + 1):
             starts = [start for start in self._starts(end) if start in best]
@@ -67,9 +73,11 @@ class Partitioner:
         return best[len(self._layers)]
 
     def peak(self, start: int, end: int, scratch: Mapping[Layer, int]) -> int:
+        """The most bytes in use at once while those layers run as one group."""
         return self._group(start, end)[1] + max(scratch[each] for each in self._layers[start:end])
 
     def _starts(self, end: int) -> list[int]:
+        """Where a group that ends at `end` may start. Only layers that work by rows can fuse."""
         starts = [end - 1]
         while starts[-1] > max(end - _LONGEST_GROUP, 0) and self._layers[starts[-1] - 1].steps > 1:
             starts.append(starts[-1] - 1)
@@ -89,13 +97,13 @@ class Partitioner:
                         earlier = self._layers.index(reader) < start
                         times[reader] = np.full(reader.steps, -1 if earlier else FOREVER)
             lifetimes = [self._usage.lifetime(value, times, group) for value in live]
-            lifetimes += state_lifetimes(group.layers, times).values()
+            lifetimes += accumulator_lifetimes(group.layers, times).values()
             self._known[start, end] = group, peak([_from_start(each) for each in lifetimes])
         return self._known[start, end]
 
 
 def _from_start(lifetime: Lifetime) -> Lifetime:
-    """The same, with the parts that died before time 0 never born."""
+    """`lifetime`, with an empty interval for each part that died before the group starts."""
     dead = lifetime.death < 0
     return Lifetime(
         lifetime.edges, np.where(dead, 0, lifetime.birth), np.maximum(lifetime.death, -1)

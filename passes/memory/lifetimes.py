@@ -12,6 +12,7 @@ from capsc.ir.graph import Array, dtype_of, tensors
 from capsc.ir.plan import FusionGroup, Layer, Lifetime, row_bytes, size_of, storage_of
 
 FOREVER = 1 << 40
+"""A time after every step of any schedule."""
 
 
 def peak(lifetimes: Sequence[Lifetime]) -> int:
@@ -32,6 +33,8 @@ def fullest_moment(lifetimes: Sequence[Lifetime]) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class _Read:
+    """How one layer reads one tensor."""
+
     layer: Layer
     last_step: Array
     """For each part of the tensor, the last step that reads it, or −1."""
@@ -41,7 +44,10 @@ class _Read:
 
 
 class Usage:
-    """Which steps of which layers write and read each tensor. Its parts are its rows."""
+    """Which steps of which layers write and read each tensor.
+
+    A tensor is tracked in parts: it is cut at each row boundary of each Reshape that views it.
+    """
 
     def __init__(self, graph: ir.Graph, layers: Sequence[Layer]) -> None:
         cuts: dict[ir.Value, list[Array]] = defaultdict(list)
@@ -50,9 +56,14 @@ class Usage:
         self._edges = {value: functools.reduce(np.union1d, each) for value, each in cuts.items()}
         self._same_rows = {v for v, each in cuts.items() if len(set(map(len, each))) == 1}
         self._outputs = {storage_of(value) for value in graph.outputs}
-        self.producer = {layer.output: layer for layer in layers}
+        self.producer = {value: layer for layer in layers for value in layer.outputs}
+        self._writes = {
+            value: _writing_steps(layer, value, self._edges[value])
+            for value, layer in self.producer.items()
+        }
         self._reads: dict[ir.Value, list[_Read]] = {value: [] for value in self._edges}
         self.needs: dict[Layer, list[tuple[Layer, list[int]]]] = {layer: [] for layer in layers}
+        """For each layer, the producers of its inputs, each with `_Read.steps_needed`."""
         for layer in layers:
             for number, value in enumerate(map(storage_of, layer.inputs)):
                 read = self._read(layer, number)
@@ -73,22 +84,25 @@ class Usage:
     def lifetime(
         self, value: ir.Value, times: Mapping[Layer, Array], group: FusionGroup
     ) -> Lifetime:
-        """`times` gives the time of each step. A tensor that `stream` keeps to itself is a ring."""
+        """`times` has the time of each step. A tensor private to `group` gets a line buffer."""
         edges, producer = self._edges[value], self.producer.get(value)
-        birth = np.full(len(edges) - 1, -1)
+        birth = death = np.full(len(edges) - 1, -1)
         if producer:
-            birth = times[producer][edges[:-1] * producer.steps // edges[-1]]
-        death = np.full_like(birth, FOREVER) if value in self._outputs else birth
+            first_write, last_write = self._writes[value]
+            birth, death = times[producer][first_write], times[producer][last_write]
+        if value in self._outputs:
+            death = np.full_like(birth, FOREVER)
         for read in self._reads[value]:
             last = times[read.layer][read.last_step] - read.in_place
             death = np.where(read.last_step < 0, death, np.maximum(death, last))
-        if self._can_be_ring(value, group):
+        if self._suits_line_buffer(value, group):
+            # The most rows that are born while one row is alive, itself included.
             held = int((np.searchsorted(birth, death | 1, "right") - np.arange(len(birth))).max())
             if held < len(birth):
                 return Lifetime.block(held * row_bytes(value), int(birth[0]), int(death.max() | 1))
         return Lifetime(edges, birth, death)
 
-    def _can_be_ring(self, value: ir.Value, group: FusionGroup) -> bool:
+    def _suits_line_buffer(self, value: ir.Value, group: FusionGroup) -> bool:
         if value not in self.producer or value not in self._same_rows or value in self._outputs:
             return False
         users = [self.producer[value], *self.readers(value)]
@@ -105,7 +119,10 @@ class Usage:
                 span = rows[number] or range(0)
                 start, end = span.start * row_bytes(seen), span.stop * row_bytes(seen)
             last_step[(edges[:-1] >= start) & (edges[:-1] < end)] = step
-            steps_needed.append(-(-end * producer.steps // size_of(value)) if producer else 0)
+            parts = int(np.searchsorted(edges, end))
+            steps_needed.append(
+                int(self._writes[value][1][parts - 1]) + 1 if producer and parts else 0
+            )
         in_place = (
             layer.in_place
             and number == 0
@@ -116,15 +133,26 @@ class Usage:
         return _Read(layer, last_step, steps_needed, in_place)
 
 
-def state_lifetimes(layers: Iterable[Layer], times: Mapping[Layer, Array]) -> dict[Layer, Lifetime]:
+def _writing_steps(layer: Layer, output: ir.Value, edges: Array) -> tuple[Array, Array]:
+    """For each part of `output`, the first and the last step of `layer` that write it."""
+    rows = edges[:-1] // row_bytes(output)
+    if size_of(output) == layer.steps * row_bytes(output):
+        return rows, rows
+    return np.zeros_like(rows), np.full_like(rows, layer.steps - 1)
+
+
+def accumulator_lifetimes(
+    layers: Iterable[Layer], times: Mapping[Layer, Array]
+) -> dict[Layer, Lifetime]:
     return {
-        layer: Lifetime.block(layer.state_bytes, int(times[layer][0]), int(times[layer][-1]))
+        layer: Lifetime.block(layer.accumulator_bytes, int(times[layer][0]), int(times[layer][-1]))
         for layer in layers
-        if layer.state_bytes
+        if layer.accumulator_bytes
     }
 
 
 def step_times(group: FusionGroup, first_step: int = 0) -> dict[Layer, Array]:
+    """The times of each layer's steps, as `Lifetime` counts them, from step `first_step` on."""
     schedule = np.array(group.schedule)
     return {
         layer: 2 * (first_step + np.flatnonzero(schedule == index)) + 1

@@ -7,10 +7,13 @@ from capsc.ir.plan import Layer, size_of, storage_of
 from capsc.passes.memory.lifetimes import Usage
 
 _BEAM = 32
+"""The beam width. The search is exact while no more sets of layers than this can be done first."""
 
 
 @dataclass(frozen=True)
 class _Prefix:
+    """The start of an order. `peak` and `held` are the most bytes so far, and those live now."""
+
     peak: int
     held: int
     order: tuple[Layer, ...]
@@ -34,15 +37,15 @@ def frugal_order(layers: Sequence[Layer], usage: Usage) -> list[Layer]:
 
 
 def _extend(prefix: _Prefix, layer: Layer, done: frozenset[Layer], usage: Usage) -> _Prefix:
-    held = prefix.held + size_of(layer.output)
+    held = prefix.held + sum(map(size_of, layer.outputs))
     freed = sum(
         size_of(value)
-        for value in set(map(storage_of, layer.inputs))
+        for value in {*map(storage_of, layer.inputs), *layer.outputs}
         if not usage.is_output(value) and done.issuperset(usage.readers(value))
     )
     unblocked = [
         reader
-        for reader in dict.fromkeys(usage.readers(layer.output))
+        for reader in dict.fromkeys(each for y in layer.outputs for each in usage.readers(y))
         if all(producer in done for producer, _ in usage.needs[reader])
     ]
     ready = (*unblocked, *(other for other in prefix.ready if other is not layer))

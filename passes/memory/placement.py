@@ -18,10 +18,12 @@ Clash = tuple[int, int]
 """The differences of two offsets that are ruled out: all those strictly between these."""
 
 _EFFORT = 100_000
-"""How many comparisons of two buffers the search may make."""
+"""How many comparisons of two buffers the search may make. Unlike a time limit, it repeats."""
 
 
 class _Packing(NamedTuple):
+    """The arena size and the offsets that first fit gives, for one order of the buffers."""
+
     height: int
     offsets: list[int]
     order: list[int]
@@ -32,7 +34,7 @@ def align(size: int) -> int:
 
 
 def clash(a: Lifetime, b: Lifetime) -> Clash | None:
-    """Where b may not lie, relative to a."""
+    """The values of b's offset minus a's at which they would overlap while live, if any."""
     a_birth, a_death = a.birth[:, None], a.death[:, None]
     a_start, a_end, b_start, b_end = (
         a.edges[:-1, None],
@@ -80,7 +82,10 @@ class _Packer:
         return _Packing(max(map(operator.add, placed, self.sizes)), placed, order)
 
     def improve(self, best: _Packing, enough: int) -> _Packing:
-        """Move one buffer at a time in the order, most often one at the top or one in its way."""
+        """Hill-climb until the arena is no larger than `enough`, or the effort is spent.
+
+        Each try moves one buffer in the order: most often the topmost, or one that clashes with it.
+        """
         rng, everything = random.Random(0), range(len(self.sizes))
         for _ in range(min(_EFFORT // (sum(map(len, self.clashes)) + 1), 4 * len(everything) ** 2)):
             if best.height <= enough:
@@ -105,6 +110,7 @@ def place(lifetimes: Sequence[Lifetime]) -> list[int]:
         for key in (sizes, births, [-birth for birth in births])
     )
     # In a chain, each tensor can start a few rows below the one before, if nothing is in its way.
+    # So try the large ones last to first, with three thresholds for what counts as large.
     chains = [
         [n for n in latest_first if sizes[n] > small] + [n for n in by_size if sizes[n] <= small]
         for small in (max(sizes) // share for share in (2, 4, 8))

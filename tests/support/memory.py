@@ -33,33 +33,38 @@ def check_plan(graph, plan):
         arena[addresses] = tags
     for group in plan.groups:
         done = dict.fromkeys(group.layers, 0)
-        for layer in (group.layers[turn] for turn in group.schedule):
+        for layer in (group.layers[index] for index in group.schedule):
             step, scratch = done[layer], plan.scratch[layer]
             done[layer] += 1
             reads = layer.rows_read(step) or [None] * len(layer.inputs)
-            row = min(step, row_count(shape_of(layer.output)) - 1)
-            written = range(row, row + 1) if layer.by_rows else None
-            addresses, tags = locate(layer.output, written)
-            if row < step:
-                expect(layer.output, written, f"between the steps of {layer.name}")
-            state = plan.state.get(layer, Buffer(0, 0))
-            kept = slice(state.offset, state.offset + state.size)
-            assert state.size == layer.state_bytes and kept.stop <= plan.arena_bytes
-            assert step == 0 or (arena[kept] == -2).all(), f"{layer.name} loses its state"
+            written = {}
+            for value in layer.outputs:
+                row = min(step, row_count(shape_of(value)) - 1)
+                written[value] = range(row, row + 1) if layer.by_rows else None
+                if row < step:
+                    expect(value, written[value], f"between the steps of {layer.name}")
+            accumulator = plan.accumulators.get(layer, Buffer(0, 0))
+            kept = slice(accumulator.offset, accumulator.offset + accumulator.size)
+            assert accumulator.size == layer.accumulator_bytes and kept.stop <= plan.arena_bytes
+            assert step == 0 or (arena[kept] == -2).all(), f"{layer.name} loses its accumulator"
             arena[kept] = -2
             assert scratch.offset + scratch.size <= plan.arena_bytes
             used = slice(scratch.offset, scratch.offset + scratch.size)
             arena[used] = -1
             for value, rows in zip(layer.inputs, reads, strict=True):
                 expect(value, rows, f"before step {step} of {layer.name}")
-            arena[addresses] = tags
+            for value, rows in written.items():
+                addresses, tags = locate(value, rows)
+                arena[addresses] = tags
+            for value, rows in written.items():
+                expect(value, rows, f"by another output of {layer.name}")
             for number, (value, rows) in enumerate(zip(layer.inputs, reads, strict=True)):
                 read = locate(value, rows)[0]
                 trails = len(addresses) <= len(read) and addresses[0] <= read[0]
                 if not (layer.in_place and number == 0 and trails):
                     expect(value, rows, f"during step {step} of {layer.name}")
             assert (arena[used] == -1).all(), f"{layer.name} writes into its scratch"
-            assert (arena[kept] == -2).all(), f"{layer.name} writes into its state"
+            assert (arena[kept] == -2).all(), f"{layer.name} writes into its accumulator"
         assert all(done[layer] == layer.steps for layer in group.layers)
     for value in graph.outputs:
         expect(value, None, "before the end")
