@@ -5,6 +5,7 @@ shift rounds towards minus infinity; where a result is rounded to nearest, the h
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,19 @@ EXP_STEPS = 48
 """Steps of the exponential table in one unit of logit."""
 EXP_TABLE = np.rint(32767 * np.exp(-np.arange(512) / EXP_STEPS)).astype(np.int16)
 EXP_TABLE[-1] = 0  # all that lies beyond the table lands here
+
+
+def exact_product_type(a: np.dtype[Any], b: np.dtype[Any], terms: int) -> np.dtype[Any]:
+    """The quickest type that adds up so many products of two integer types with no rounding.
+
+    NumPy multiplies float matrices far faster than integer ones, and a float is exact while every
+    partial sum fits its significand.
+    """
+    largest_sum = terms * math.prod(max(-np.iinfo(t).min, np.iinfo(t).max) for t in (a, b))
+    for candidate in (np.dtype(np.float32), np.dtype(np.float64)):
+        if largest_sum <= 2 << np.finfo(candidate).nmant:
+            return candidate
+    return np.dtype(np.int64)
 
 
 def round_shift(x: Array, bits: int | Array) -> Array:

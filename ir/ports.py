@@ -7,6 +7,9 @@ import onnx_ir as ir
 
 from capsc.ir.graph import Array, Shape
 
+PORT_BITS = 8
+"""The width of the input and output buffers in the generated C interface."""
+
 _KEY = "ai.capsc.port"
 
 
@@ -25,6 +28,10 @@ class Port:
     def store(self, samples: Array) -> Array:
         """[samples, *shape] to [samples, *stored_shape]."""
         return samples.transpose(0, *(axis + 1 for axis in self.perm))
+
+
+def has_port(value: ir.Value) -> bool:
+    return _KEY in value.metadata_props
 
 
 def port_of(value: ir.Value) -> Port:

@@ -37,6 +37,17 @@ class QuantParams:
         return -(1 << self.bits - 1), (1 << self.bits - 1) - 1
 
     @property
+    def span(self) -> int:
+        """The greatest integer less the least. It bounds |integer − zero_point|."""
+        return (1 << self.bits) - 1
+
+    @property
+    def largest_offset(self) -> int:
+        """The greatest |integer − zero_point|."""
+        low, high = self.limits
+        return max(high - self.zero_point, self.zero_point - low)
+
+    @property
     def range(self) -> Range:
         low, high = self.limits
         return (low - self.zero_point) * self.scale, (high - self.zero_point) * self.scale

@@ -1,4 +1,8 @@
+import os
+
 from hypothesis import HealthCheck, settings
+
+os.environ["CAPSC_CHECK_PASSES"] = "1"
 
 settings.register_profile(
     "seeded",

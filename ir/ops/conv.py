@@ -1,4 +1,4 @@
-"""Convolution, on int8 HWC images:
+"""Convolution, on HWC images:
 
     sum[y, x, o] = bias[o] + Σ weights[o, r, s, c] · input[y·stride + r·dilation − pad, …, c]
 
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from capsc.ir.arithmetic import exact_product_type
 from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.integer import RequantizingOp
 from capsc.ir.ops.window import WindowOp
@@ -27,6 +28,12 @@ class QConv(WindowOp, RequantizingOp):
     """With 4, every weight lies in −8 … 7, and a backend may pack two to a byte."""
     groups: int = 1
     input_zero_point: int = 0
+    input_bits: int | None = None
+    """The width of the input tensor. None means 8, and keeps the attribute out of ONNX files."""
+
+    @property
+    def input_dtype(self) -> np.dtype[Any]:
+        return np.dtype(f"int{self.input_bits or 8}")
 
     @property
     def window(self) -> Shape:
@@ -66,18 +73,19 @@ class QConv(WindowOp, RequantizingOp):
         """The least and the greatest sum of each output channel, over every possible input."""
         weights = self.weights.reshape(len(self.weights), -1).astype(np.int64)
         up, down = np.maximum(weights, 0).sum(1), np.minimum(weights, 0).sum(1)
-        return self.bias - 128 * up + 127 * down, self.bias + 127 * up - 128 * down
+        x = np.iinfo(self.input_dtype)
+        return self.bias + x.min * up + x.max * down, self.bias + x.max * up + x.min * down
 
     def run(self, *inputs: Array) -> Array:
         return np.stack([self.finish(self.sums(x[None]))[0] for x in inputs[0]])
 
     def sums(self, x: Array) -> Array:
+        """The int64 accumulators, bias included, for [samples, 1, H, W, C] inputs."""
         windows = self.windows(x, self.input_zero_point)
         pixels, taps = windows.shape[:4], math.prod(self.window)
         grouped = windows.reshape(math.prod(pixels), taps, self.groups, -1).transpose(2, 0, 1, 3)
         weights = self.weights.reshape(self.groups, len(self.weights) // self.groups, -1)
-        # Floating point is exact here, and far quicker than NumPy's integer products.
-        exact: Any = np.float32 if weights.shape[2] <= 1 << 10 else np.float64
+        exact = exact_product_type(x.dtype, weights.dtype, weights.shape[2])
         patches = grouped.astype(exact, order="C").reshape(self.groups, -1, weights.shape[2])
         products = patches @ weights.astype(exact).transpose(0, 2, 1)
         sums = products.transpose(1, 0, 2).reshape(*pixels, -1).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Pooling, on int8 HWC images. Only the part of a window that lies on the image takes part."""
+"""Pooling, on HWC images. Only the part of a window that lies on the image takes part."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -45,7 +45,8 @@ class QMaxPool(PoolOp):
     """The output keeps the input's grid."""
 
     def run(self, *inputs: Array) -> Array:
-        return np.asarray(self.windows(inputs[0], -128).max((4, 5)))
+        lowest = np.iinfo(inputs[0].dtype).min
+        return np.asarray(self.windows(inputs[0], lowest).max((4, 5)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +59,7 @@ class QAveragePool(PoolOp, RequantizingOp):
     input's coordinates, and a window with n taps within them takes multiplier[n − 1]."""
 
     def run(self, *inputs: Array) -> Array:
-        x = inputs[0].astype(np.int16) - self.input_zero_point
+        x = inputs[0].astype(np.int32) - self.input_zero_point
         sums, multiplier = self.windows(x, 0).sum((4, 5), np.int64), self.multiplier
         if self.counted:
             multiplier = multiplier[self.taps_within(self.counted, x.shape[1:]) - 1, None]

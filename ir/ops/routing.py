@@ -27,7 +27,11 @@ from capsc.ir.ops.integer import IntegerOp
 COUPLING_ONE = 1 << 12
 """A coupling of 1. Sixteen products of a coupling and a prediction fit 32 bits."""
 SUM_SHIFT = 34
+"""The fractional bits of `sum_scale` and `offset_scale`."""
+PREDICTION_SHIFT = 8
+"""The fractional bits of `capsule_scale`."""
 PREDICTION_LIMIT = 32767
+"""Kernels hold a prediction in an int16."""
 
 
 class RoutingSizes(NamedTuple):
@@ -100,16 +104,15 @@ class QRouting(IntegerOp):
         )
 
     def run(self, *inputs: Array) -> Array:
-        weights = self.weights.reshape(len(self.weights), -1, self.sizes.input_size).astype(
-            np.float64
-        )
+        # float64 is exact here: inputs of 16 bits leave room for 2^30 products.
+        weights = self.weights.reshape(len(self.weights), -1, self.sizes.input_size).astype(float)
         return np.stack([self._route(self._predictions(weights, u))[None] for u in inputs[0]])
 
     def _predictions(self, weights: Array, u: Array) -> Array:
         inputs, outputs, output_size, _ = self.sizes
         centred = u.reshape(inputs, -1, 1).astype(np.float64) - self.input_zero_point
         scaled = (weights @ centred).astype(np.int64) * self.capsule_scale[:, None, None]
-        return round_shift(scaled, 8).reshape(inputs, outputs, output_size)
+        return round_shift(scaled, PREDICTION_SHIFT).reshape(inputs, outputs, output_size)
 
     def _route(self, p: Array) -> Array:
         earlier = np.zeros(p.shape[1:], np.int64)

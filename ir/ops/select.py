@@ -1,4 +1,4 @@
-"""Some of a list of int8 capsules, in their order: what is left of them after pruning."""
+"""Gather the runs of `size` values that pruning kept, in order. A run is a capsule or a channel."""
 
 from dataclasses import dataclass
 

@@ -25,10 +25,11 @@ class TableOp(IntegerOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QTable(TableOp):
-    """y = table[x + 128], for int8 x. The table has the output's type."""
+    """A table of the output's type, with an entry for each value of x's type, lowest first."""
 
     def run(self, *inputs: Array) -> Array:
-        return np.asarray(self.table[inputs[0].astype(np.int16) + 128])
+        x = inputs[0]
+        return np.asarray(self.table[x.astype(np.int32) - np.iinfo(x.dtype).min])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,7 +1,7 @@
 """Let a global pool take each row as soon as the layer before it has made it.
 
-Then that layer's output never exists as a whole. Requires HWC layout, and comes after every pass
-that changes a window. Changes no bit of any output.
+Then that layer's output never exists as a whole. This comes after every pass that changes a
+window. Changes no bit of any output.
 """
 
 import dataclasses
@@ -11,12 +11,15 @@ import onnx_ir as ir
 from capsc.ir.editing import set_op, sole_consumer
 from capsc.ir.graph import activations, shape_of
 from capsc.ir.ops import PoolOp, QAveragePool, QMaxPool, QRunningAveragePool, QRunningMaxPool, op_of
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import INTEGER, LAID_OUT
 
 _RUNNING = {QAveragePool: QRunningAveragePool, QMaxPool: QRunningMaxPool}
 _FEWEST_PIXELS_SAVED = 8
 """An average's sums take as much room as four pixels."""
 
 
+@graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])
 def run_pools_by_rows(model: ir.Model) -> None:
     for node in model.graph:
         op = op_of(node)

@@ -2,7 +2,7 @@
 
 Every copy becomes a view: an index into a tensor that is really stored. An op then absorbs the
 view, by permuting its weights or by passing the view on, and only if it cannot is a copy made.
-Inputs and outputs are transposed to suit, which their `Port` records. Ensures that images are HWC.
+Inputs and outputs are transposed to suit, which their `Port` records.
 """
 
 from dataclasses import replace
@@ -16,12 +16,15 @@ from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import port_of, set_port
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import HWC, INTEGER, LAID_OUT, NO_UNUSED_NODES, PORTS
 from capsc.passes.layout.absorb import ABSORB
 from capsc.passes.layout.views import Layout, View, ordering_perm
 
 __all__ = ["lay_out"]
 
 
+@graph_pass(requires=[INTEGER, HWC, PORTS], ensures=[INTEGER, LAID_OUT, PORTS, NO_UNUSED_NODES])
 def lay_out(model: ir.Model) -> ir.Model:
     layout = Layout(model.graph.name or "model")
     for old in model.graph.inputs:

@@ -2,7 +2,7 @@
 
 A channel is needless if every reader multiplies it by zero, or if it is the same for every input,
 as a Relu unit that died in training is: its readers' biases can then carry it. Trained depthwise
-networks can be mostly such channels. Requires HWC layout. Changes no bit of any output.
+networks can be mostly such channels. Changes no bit of any output.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,8 @@ import onnx_ir as ir
 from capsc.ir.editing import set_op
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import IntegerOp, QConv, op_of
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import INTEGER, LAID_OUT
 
 CHANNEL_MULTIPLE = 4
 """Kernels take channels four at a time, so removing fewer would save nothing."""
@@ -27,6 +29,7 @@ class _Region:
     readers: list[ir.Node] = field(default_factory=list)
 
 
+@graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])
 def remove_needless_channels(model: ir.Model) -> None:
     """Each removal can free channels before it and after it, so repeat until none is left."""
     while [node for node in model.graph if (region := _region(node)) and _shrink(region)]:

@@ -1,7 +1,7 @@
 """Compute only the rows and columns that reach an output.
 
 A strided window with no padding never reads the last rows and columns of its input, and the waste
-grows with each layer before it. Requires HWC layout. Changes no bit of any output.
+grows with each layer before it. Changes no bit of any output.
 """
 
 from dataclasses import replace
@@ -11,8 +11,11 @@ import onnx_ir as ir
 from capsc.ir.editing import set_op
 from capsc.ir.graph import Shape, activations, shape_of
 from capsc.ir.ops import WindowOp, op_of
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import INTEGER, LAID_OUT, NO_RUNNING_POOLS
 
 
+@graph_pass(requires=[INTEGER, LAID_OUT, NO_RUNNING_POOLS], ensures=[INTEGER, LAID_OUT])
 def crop(model: ir.Model) -> None:
     for node in reversed(model.graph):
         op, image = op_of(node), node.outputs[0]

@@ -2,7 +2,7 @@
 
 An input capsule that predicts nothing has no say in a softmax over the outputs. A dense layer's
 inputs are gathered where `channels` cannot stop them from being computed, as after a Flatten.
-Requires the final layout. Changes no bit of any output.
+Changes no bit of any output.
 """
 
 from collections.abc import Collection
@@ -17,9 +17,12 @@ from capsc.ir.graph import Array, Shape, add_constant, name_of, new_value, shape
 from capsc.ir.ops import IntegerOp, QConv, QRouting, QSelect
 from capsc.ir.plan import Layer, layers_of
 from capsc.ir.quantization import set_qparams
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import INTEGER, LAID_OUT
 from capsc.passes.prune.channels import CHANNEL_MULTIPLE
 
 
+@graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])
 def remove_zero_inputs(model: ir.Model, pruned: Collection[str] = ()) -> None:
     """Gathering can cost a dense layer more time than it saves, so only the `pruned` ones do it."""
     for layer in layers_of(model.graph):
@@ -41,7 +44,8 @@ def is_dense(layer: Layer) -> bool:
 
 
 def _gather(graph: ir.Graph, layer: Layer, kept: Array, size: int, smaller: IntegerOp) -> None:
-    select, x = QSelect(kept=kept, size=size), layer.inputs[0]
+    x = layer.inputs[0]
+    select = QSelect(kept=kept, size=size, bits=qparams(x).bits)
 
     def tensor(role: str, shape: Shape) -> ir.Value:
         value = new_value(f"{name_of(layer.output)}.{role}", shape, select.dtype)

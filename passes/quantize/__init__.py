@@ -9,8 +9,10 @@ import onnx_ir as ir
 
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
-from capsc.ir.ports import Port, set_port
+from capsc.ir.ports import PORT_BITS, Port, set_port
 from capsc.ir.quantization import Ranges, Scheme
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
 from capsc.passes.quantize.calibrate.ranges import suit_readers
 from capsc.passes.quantize.chains import Chains
@@ -70,6 +72,7 @@ def _convert(q: Quantizer, graph: ir.Graph, rules: dict[ir.Node, Rule]) -> list[
     return errors
 
 
+@graph_pass(requires=[FLOAT, SIMPLIFIED], ensures=[INTEGER, HWC, PORTS])
 def quantize(
     model: ir.Model, ranges: Ranges, scheme: Scheme = "affine", tuning: Tuning | None = None
 ) -> ir.Model:
@@ -84,7 +87,7 @@ def quantize(
         raise refusal(model.graph, errors)
     graph = q.builder.graph
     for source in model.graph.outputs:
-        value = q.integer(source, bits=8)
+        value = q.integer(source, PORT_BITS)
         graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
     sources = [*model.graph.inputs, *model.graph.outputs]
     for source, value in zip(sources, [*graph.inputs, *graph.outputs], strict=True):

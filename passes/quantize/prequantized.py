@@ -11,6 +11,8 @@ from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import Array, activations, constant_of, name_of, shape_of, tensors
 from capsc.ir.movement import MOVES
 from capsc.ir.quantization import QPARAMS_KEY, SCALES_KEY, Range, Ranges, Scheme, find_qparams
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize import quantize
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.quantizer import Uncalibrated
@@ -80,6 +82,7 @@ def _extent(y: Array) -> Range | None:
     return (float(y.min()), float(y.max())) if np.isfinite(y).all() else None
 
 
+@graph_pass(requires=[FLOAT], ensures=[FLOAT])
 def release_qparams(model: ir.Model, ranges: Ranges, scheme: Scheme) -> Ranges:
     """Under `pow2`, the source's grids only say which ranges to cover."""
     if scheme == "affine" or not (fixed := fixed_ranges(model)):

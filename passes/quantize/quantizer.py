@@ -15,8 +15,9 @@ from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, Shape, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QCopy, QRequantize
 from capsc.ir.ops.copy import positions
+from capsc.ir.ports import PORT_BITS
 from capsc.ir.quantization import QuantParams, Range, Ranges, Scheme, find_qparams
-from capsc.passes.quantize.qparams import choose_qparams
+from capsc.passes.quantize.qparams import NARROW_BITS, WIDE_BITS, choose_qparams, widen
 from capsc.passes.quantize.tuning import LayerTuning, Tuning, layer_name
 
 
@@ -89,7 +90,7 @@ class Quantizer:
         self._tuning = tuning or {}
         self._twins: dict[ir.Value, ir.Value] = {
             value: self.builder.input(
-                name_of(value), shape_of(value), self.choose_qparams(value, 8)
+                name_of(value), shape_of(value), self.choose_qparams(value, PORT_BITS)
             )
             for value in graph.inputs
         }
@@ -118,7 +119,7 @@ class Quantizer:
         self, value: ir.Value, bits: int | None = None, symmetric: bool = False
     ) -> QuantParams:
         """The grid that suits a float tensor, unless the source model fixed one."""
-        bits = bits or (16 if value in self._wide else 8)
+        bits = bits or (WIDE_BITS if value in self._wide else NARROW_BITS)
         fixed = find_qparams(value)
         if fixed and fixed.bits == bits and not (symmetric and fixed.zero_point):
             return fixed
@@ -137,8 +138,8 @@ class Quantizer:
             return twin
         assert bits is not None
         if (value, bits) not in self._converted:
-            exact = QuantParams(qparams(twin).scale / 64, 0, 16)
-            on = exact if bits == 16 else self.choose_qparams(value, 8)
+            source = qparams(twin)
+            on = widen(source, bits) if bits > source.bits else self.choose_qparams(value, bits)
             reader = value.producer() or value.consumers()[0]
             op = self.requantize_op(twin, Result(reader, value, on))
             self._converted[value, bits] = self.builder.add(

@@ -25,10 +25,12 @@ def keep_source(
         return own
     steps = weights.reshape(len(weights), -1) / fixed[:, None]
     integers = np.rint(steps)
-    fits = (np.abs(steps - integers) < _OFF_LATTICE) & (integers >= -128) & (integers <= 127)
+    storage = np.iinfo(own[0].dtype)
+    in_range = (storage.min <= integers) & (integers <= storage.max)
+    fits = (np.abs(steps - integers) < _OFF_LATTICE) & in_range
     shift = quantize_multipliers(own[1] * x.scale / y.scale)[1] + 1  # `own` leaves this bit spare
-    largest_sums = 256 * np.abs(integers).sum(1) + np.abs(bias) / (fixed * x.scale)
+    largest_sums = (1 << x.bits) * np.abs(integers).sum(1) + np.abs(bias) / (fixed * x.scale)
     safe = (largest_sums < INT32_MAX >> shift) & (fixed * x.scale / y.scale < 0.499 * 2**shift)
     kept = fits.all(1) & safe
     chosen = np.where(kept[:, None, None, None], integers.reshape(weights.shape), own[0])
-    return chosen.astype(np.int8), np.where(kept, fixed, own[1]), np.where(kept, bias, own[2])
+    return chosen.astype(own[0].dtype), np.where(kept, fixed, own[1]), np.where(kept, bias, own[2])

@@ -10,7 +10,7 @@ from capsc.ir.graph import Array, activations, dtype_of, name_of
 from capsc.ir.movement import MOVES
 from capsc.ir.quantization import Range, Ranges, Scheme, find_qparams
 from capsc.passes.quantize.chains import Chains
-from capsc.passes.quantize.qparams import choose_qparams
+from capsc.passes.quantize.qparams import NARROW_BITS, choose_qparams
 from capsc.passes.quantize.rules import rule_for
 from capsc.passes.quantize.widths import wide_tensors
 from capsc.passes.tune.layers import Weighted
@@ -56,7 +56,7 @@ def _best(limits: Range, counts: Array, scheme: Scheme) -> Range:
     centres = low + (np.arange(BINS) + 0.5) * (high - low) / BINS
 
     def error(candidate: Range) -> float:
-        on = choose_qparams(candidate, 8, scheme)
+        on = choose_qparams(candidate, NARROW_BITS, scheme)
         beyond = np.square(centres - np.clip(centres, *on.range))
         return float(counts @ (on.scale**2 / 12 + _CLIPPING_WEIGHT * beyond))
 

@@ -9,6 +9,8 @@ import onnx_ir as ir
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.quantization import Ranges
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT, SIMPLIFIED
 from capsc.passes.quantize.calibrate import observe
 from capsc.passes.tune.clipping import BINS, clippable, histogram
 from capsc.passes.tune.layers import Weighted
@@ -30,6 +32,7 @@ class CalibrationStatistics:
     """With very few samples, all of them are both fitted to and held."""
 
 
+@graph_pass(requires=[FLOAT, SIMPLIFIED])
 def gather(
     model: ir.Model, samples: Samples, ranges: Ranges, layers: list[Weighted]
 ) -> CalibrationStatistics:

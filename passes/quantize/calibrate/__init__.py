@@ -12,6 +12,8 @@ from capsc.ir.graph import Array, dtype_of, name_of, tensors
 from capsc.ir.ops import AttentionRouting, op_of, to_proto
 from capsc.ir.quantization import Ranges
 from capsc.ir.session import Session
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT
 
 _BATCH = 32
 
@@ -59,6 +61,7 @@ def _ending_at(proto: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:
     return proto
 
 
+@graph_pass(requires=[FLOAT])
 def calibrate(model: ir.Model, samples: Samples) -> Ranges:
     names = ranged_names(model)
     low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)

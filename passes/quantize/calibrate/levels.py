@@ -10,13 +10,18 @@ import onnx_ir as ir
 
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array, name_of
+from capsc.ir.ports import PORT_BITS
 from capsc.ir.quantization import Range, Ranges
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize.qparams import choose_qparams
 
-_SAMPLES, _STEPS = 32, 255
+_SAMPLES = 32
+_STEPS = (1 << PORT_BITS) - 1
 _STRETCHES = (1, 1 + 1 / _STEPS, 1 + 1.5 / _STEPS)
 
 
+@graph_pass(requires=[FLOAT])
 def suit_levels(model: ir.Model, samples: Samples, ranges: Ranges) -> Ranges:
     inputs = next(samples.batches(_SAMPLES)).inputs
     names = map(name_of, model.graph.inputs)
@@ -35,7 +40,7 @@ def _suited(x: Array, seen: Range) -> Range:
 
     def noise(limits: Range) -> float:
         """An error that is the same for all levels goes into the first layer's bias."""
-        on = choose_qparams(limits, 8, "affine")
+        on = choose_qparams(limits, PORT_BITS, "affine")
         errors = on.dequantize(on.quantize(levels)) - levels
         return float(np.cov(errors / gap, fweights=counts, ddof=0)) + 1e-6
 

@@ -8,6 +8,8 @@ from capsc.ir.data import Samples
 from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, Length, Squash, op_of
 from capsc.ir.quantization import Ranges
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize.calibrate import calibrate
 
 _COUNT = 64
@@ -22,6 +24,7 @@ def synthetic_pictures(model: ir.Model) -> dict[str, Array]:
     }
 
 
+@graph_pass(requires=[FLOAT])
 def guess_ranges(model: ir.Model, samples: Samples) -> Ranges:
     """Calibrate on made-up inputs, then give each bounded op its whole range.
 

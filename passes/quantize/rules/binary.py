@@ -70,7 +70,8 @@ def _add(q: Quantizer, node: ir.Node) -> None:
     unit = largest / (1 << 14)
     a, b = round(operands[0].qparams.scale / unit), sign * round(operands[1].qparams.scale / unit)
     bias = -a * operands[0].qparams.zero_point - b * operands[1].qparams.zero_point
-    op = QAdd(weights=(a, b), bias=bias, **result.requantization(unit, 255 * (abs(a) + abs(b))))
+    largest_sum = abs(a) * operands[0].qparams.span + abs(b) * operands[1].qparams.span
+    op = QAdd(weights=(a, b), bias=bias, **result.requantization(unit, largest_sum))
     q.define(result.value, q.add(node, op, inputs, result.qparams))
 
 

@@ -27,6 +27,11 @@ def squashed_qparams(
     return on, gain
 
 
+def largest_square_sum(x: ir.Value, size: int) -> int:
+    """The most that the squares of `size` integers of x add up to."""
+    return size * qparams(x).largest_offset ** 2
+
+
 def _axis_last(q: Quantizer, node: ir.Node, axis: int) -> ir.Value:
     x = q.integer(node.inputs[0], 16)
     return q.move(x, np.moveaxis(positions(shape_of(x)), axis, -1))
@@ -37,7 +42,7 @@ def _squash(q: Quantizer, node: ir.Node) -> None:
     x = _axis_last(q, node, source.axis)
     size = shape_of(x)[-1]
     on, gain = squashed_qparams(
-        q, output, curve(node, source.gain, qparams(x).scale, size << 30), size
+        q, output, curve(node, source.gain, qparams(x).scale, largest_square_sum(x, size)), size
     )
     table, shift = gain.table(on.scale)
     y = q.add(node, QSquash(table=table, table_shift=shift, size=size, bits=on.bits), [x], on)
@@ -51,7 +56,7 @@ def _length(q: Quantizer, node: ir.Node) -> None:
     epsilon = round(source.epsilon / scale**2)
     if not 0 <= epsilon < 1 << 60:
         raise NodeError(node, f"its epsilon, {source.epsilon}, is out of scale with its input.")
-    requantization = result.requantization(scale, math.isqrt((size << 30) + epsilon))
+    requantization = result.requantization(scale, math.isqrt(largest_square_sum(x, size) + epsilon))
     op = QLength(size=size, epsilon=epsilon, **requantization)
     q.define(result.value, q.add(node, op, [x], result.qparams))
 

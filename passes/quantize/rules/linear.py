@@ -102,6 +102,7 @@ def convolution(
         bias=offsets.astype(np.int32),
         multiplier=np.zeros(1, np.int32),
         input_zero_point=x.zero_point,
+        input_bits=None if x.bits == 8 else x.bits,
         **settings,
     )
     return replace(
@@ -141,7 +142,7 @@ def _safe_scales(scales: Array, rows: Array, bias: Array, x: QuantParams, y: Qua
     scales = np.maximum(scales, np.abs(bias) / x.scale / 2**22)
     scales = np.maximum(scales, y.scale / x.scale / 2**22)
     _, shift = quantize_multipliers(scales * x.scale / y.scale)
-    largest_sums = 255 * np.abs(rows).sum(1) + np.abs(bias) / x.scale
+    largest_sums = x.span * np.abs(rows).sum(1) + np.abs(bias) / x.scale
     return np.asarray(np.maximum(scales, largest_sums / 2.0 ** max(29 - shift, 16)))
 
 

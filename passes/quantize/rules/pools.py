@@ -34,9 +34,8 @@ def _windows(node: ir.Node, image: Shape) -> tuple[QMaxPool, Shape]:
 
 
 def _maximum(q: Quantizer, node: ir.Node, x: ir.Value, op: QMaxPool) -> ir.Value:
-    return requantized(
-        q, node, q.add(node, op, [x], qparams(x)), find_qparams(node.outputs[0]) or qparams(x)
-    )
+    y = q.add(node, replace(op, bits=qparams(x).bits), [x], qparams(x))
+    return requantized(q, node, y, find_qparams(node.outputs[0]) or qparams(x))
 
 
 def _average(
@@ -53,7 +52,7 @@ def _average(
         pads=windows.pads,
         counted=counted if least < most else (),
         input_zero_point=qparams(x).zero_point,
-        **result.requantization(qparams(x).scale / table, 255 * most),
+        **result.requantization(qparams(x).scale / table, qparams(x).span * most),
     )
     return result.value, q.add(node, op, [x], result.qparams)
 

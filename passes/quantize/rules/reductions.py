@@ -17,6 +17,7 @@ from capsc.ir.ops.copy import positions
 from capsc.ir.ops.softmax import LONGEST
 from capsc.ir.quantization import QuantParams
 from capsc.passes.quantize.quantizer import Quantizer, Rule
+from capsc.passes.quantize.rules.capsules import largest_square_sum
 from capsc.passes.quantize.rules.operands import Arrange, Operand, operand, split
 
 
@@ -54,7 +55,8 @@ def _axes_last(q: Quantizer, x: ir.Value, axes: Sequence[int]) -> ir.Value:
 def _norm(q: Quantizer, node: ir.Node) -> None:
     x, axes, result = q.integer(node.inputs[0], 16), reduced_axes(node), q.result(node)
     size = math.prod(shape_of(x)[axis] for axis in axes)
-    op = QLength(size=size, **result.requantization(qparams(x).scale, math.isqrt(size << 30)))
+    longest = math.isqrt(largest_square_sum(x, size))
+    op = QLength(size=size, **result.requantization(qparams(x).scale, longest))
     q.define(result.value, q.add(node, op, [_axes_last(q, x, axes)], result.qparams))
 
 

@@ -16,7 +16,13 @@ from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, QRouting, op_of
 from capsc.ir.ops.capsules import SquashAlong
-from capsc.ir.ops.routing import COUPLING_ONE, PREDICTION_LIMIT, SUM_SHIFT, uniform_coupling
+from capsc.ir.ops.routing import (
+    COUPLING_ONE,
+    PREDICTION_LIMIT,
+    PREDICTION_SHIFT,
+    SUM_SHIFT,
+    uniform_coupling,
+)
 from capsc.ir.quantization import QuantParams, Scheme
 from capsc.passes.quantize.calibrate import prediction_sum
 from capsc.passes.quantize.qparams import snap
@@ -53,15 +59,17 @@ def _predictions(
     matrix = weights.astype(np.float64).transpose(1, 2, 0, 3).reshape(1, outputs * size, -1)
     matrix = prune(matrix, capsules, layer.choice.pruned, layer.seen)
     weights = by_capsule(matrix)
-    reach = max(127 - u.zero_point, 128 + u.zero_point)
+    reach, divisor = u.largest_offset, 1 << PREDICTION_SHIFT
     finest = weight_scales(weights.reshape(count, -1), bits, scheme)
     widest_row = np.abs(weights).sum(3).max()
-    unit = max(finest.max() / _LARGEST_CAPSULE_SCALE, widest_row * reach / 256 / PREDICTION_LIMIT)
+    unit = max(
+        finest.max() / _LARGEST_CAPSULE_SCALE, widest_row * reach / divisor / PREDICTION_LIMIT
+    )
     unit = float(snap(unit or 1.0, scheme))
     while True:
         multiples = snap(np.clip(np.ceil(finest / unit - 1e-9), 1, None), scheme)
         integers = by_capsule(round_weights(matrix, unit * multiples[capsules], bits, layer.seen))
-        limits = np.ceil(np.abs(integers).sum(3) * multiples[:, None, None] * reach / 256)
+        limits = np.ceil(np.abs(integers).sum(3) * multiples[:, None, None] * reach / divisor)
         if limits.max() <= PREDICTION_LIMIT:
             break
         # Rounding took a row over the limit.
@@ -69,7 +77,7 @@ def _predictions(
     return _Predictions(
         integers.astype(np.int8, order="C"),
         np.broadcast_to(multiples, inputs).astype(np.uint8),
-        unit * u.scale * 256,
+        unit * u.scale * divisor,
         np.broadcast_to(limits, (inputs, *limits.shape[1:])),
     )
 

@@ -16,6 +16,8 @@ from capsc.ir.editing import remove_unused, sole_consumer
 from capsc.ir.graph import Array, activations, name_of, tensors
 from capsc.ir.quantization import find_qparams
 from capsc.ir.rewriting import Rewrite
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT, SIMPLIFIED
 from capsc.passes.quantize.calibrate import observe
 from capsc.passes.simplify.weights import is_linear, set_weights, weights_of
 from capsc.passes.tune.equalize.channels import PINNED, channels_of, has_ceiling
@@ -28,6 +30,7 @@ _MARGIN, _POWER = 1.5, 0.8
 _LARGEST_FACTOR = 16
 
 
+@graph_pass(requires=[FLOAT, SIMPLIFIED], ensures=[FLOAT, SIMPLIFIED])
 def equalize(model: ir.Model, samples: Samples) -> bool:
     """Returns whether it changed anything."""
     graph = model.graph
