@@ -14,10 +14,13 @@ from capsc.ir.graph import Array
 INT32_MAX = (1 << 31) - 1
 
 GAIN_SEGMENTS = 24
-"""A gain table has this many straight pieces between each power of 4 and the next."""
+"""A gain table has this many straight pieces between each power of 4 and the next.
+
+Each is ⅛ wide, so the top bits of a mantissa from 1 to 4 are its index.
+"""
 
 EXP_STEPS = 48
-"""Steps of the exponential table in one unit of logit."""
+"""Steps of the exponential table in one unit of logit: 32767 · exp(−511 / 48) is below 1."""
 EXP_TABLE = np.rint(32767 * np.exp(-np.arange(512) / EXP_STEPS)).astype(np.int16)
 EXP_TABLE[-1] = 0  # all that lies beyond the table lands here
 
@@ -50,7 +53,7 @@ def requantize(x: Array, multiplier: Array | int, shift: int) -> Array:
 
 
 def quantize_multipliers(factors: Array) -> tuple[Array, int]:
-    """The multipliers and the common shift that make `rescale` multiply by `factors`."""
+    """The multipliers and the common shift that make `requantize` multiply by `factors`."""
     largest = float(np.abs(factors).max())
     shift = max(0, math.frexp(largest * (1 + 2.0**-30))[1] + 1) if largest else 0
     return np.rint(np.asarray(factors, np.float64) * 2.0 ** (32 - shift)).astype(np.int32), shift

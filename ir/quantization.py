@@ -1,4 +1,4 @@
-"""What the integers of a tensor stand for, and the ranges that decide it."""
+"""Quantization parameters and calibrated ranges, and where a model keeps them."""
 
 import json
 import math
@@ -22,7 +22,7 @@ _RANGES_KEY = "ai.capsc.ranges"
 
 @dataclass(frozen=True)
 class QuantParams:
-    """real = scale · (integer − zero_point). A 16-bit grid has no zero point."""
+    """real = scale · (integer − zero_point). At 16 bits the zero point is 0."""
 
     scale: float
     zero_point: int = 0
@@ -61,7 +61,7 @@ class QuantParams:
 
 
 def find_qparams(value: ir.Value) -> QuantParams | None:
-    """On an integer tensor, its grid. On a float one, the grid that the source model fixed."""
+    """An integer tensor's parameters, or those that a quantized source fixed for a float one."""
     text = value.metadata_props.get(QPARAMS_KEY)
     return None if text is None else QuantParams(*json.loads(text))
 
@@ -84,7 +84,7 @@ def set_weight_scales(value: ir.Value, scales: Array) -> None:
 
 
 def scale_weight_scales(old: ir.Value | None, new: ir.Value | None, by: Array | float) -> None:
-    """The weights `new` are `old` times `by`, channel by channel."""
+    """Carry the scales over to the weights `new`, which are `old` times `by` in each channel."""
     if new and (scales := weight_scales_of(old)) is not None:
         set_weight_scales(new, scales * np.where(by, np.abs(by), 1))
 

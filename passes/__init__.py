@@ -1,1 +1,4 @@
-"""Graph to graph: simplification, calibration, quantization, layout and memory planning."""
+"""Graph to graph: simplification, calibration, quantization, layout and memory planning.
+
+`base` runs the checks around a pass, and `invariants` defines them.
+"""

@@ -1,6 +1,6 @@
 """The sum or difference of two int8 tensors of one shape:
 
-    y = clamp(rescale(a · weights[0] + b · weights[1] + bias) + zero_point)
+    y = clamp(requantize(a · weights[0] + b · weights[1] + bias) + zero_point)
 
 The weights fit 16 bits, signed, and the bias holds both inputs' zero points.
 """

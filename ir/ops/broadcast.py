@@ -20,7 +20,7 @@ Fold = Literal["sum", "max", "min"]
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BroadcastOp(RequantizingOp):
     constant: Array | None = None
-    """int16"""
+    """int16: the last operand, if it is a constant."""
     input_zero_points: tuple[int, ...]
 
     def operand_shapes(self, *inputs: Shape) -> list[Shape]:
@@ -37,7 +37,7 @@ class BroadcastOp(RequantizingOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QBinary(BroadcastOp):
-    """y = rescale(function(a · weights[0], b · weights[1])), which fits 32 bits before rescaling.
+    """y = requantize(function(a · weights[0], b · weights[1])), which fits 32 bits until then.
 
     A quotient rounds towards 0, and a divisor of 0 counts as 1. "prelu" is a · b for negative a,
     and a · weights[0] otherwise.
@@ -72,7 +72,7 @@ class QBinary(BroadcastOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QReduce(BroadcastOp):
-    """y = rescale(fold(a · b) >> drop), or the same of a alone. The folded axes keep size 1.
+    """y = requantize(fold(a · b) >> drop), or the same of a alone. The folded axes keep size 1.
 
     With two operands and a sum, this is any batched matrix product. Sums have 64 bits.
     """
@@ -80,6 +80,7 @@ class QReduce(BroadcastOp):
     fold: Fold = "sum"
     axes: tuple[int, ...] = ()
     drop: int = 0
+    """The low bits that are shifted out of the 64-bit result before it is requantized."""
 
     def label(self, *inputs: Shape) -> str:
         return "MatMul" if self.macs(*inputs) else f"Reduce{self.fold.capitalize()}"

@@ -16,12 +16,12 @@ from capsc.ir.ops.softmax import rows_of_runs
 from capsc.ir.quantization import QuantParams
 
 PROBABILITIES = QuantParams(1 / 256, -128)
-"""The one grid on which the library's softmax writes."""
+"""The only quantization parameters that the library's softmax can write."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CmsisAveragePool(PoolOp):
-    """The mean of the taps on the image, on the input's grid, with ties away from zero."""
+    """The mean of the taps on the image, at the input's scale, with ties away from zero."""
 
     low: int = -128
     high: int = 127
@@ -86,7 +86,10 @@ def _halve(x: Array, times: Array | int) -> Array:
 
 
 def _exp(x: Array) -> Array:
-    """Of x ≤ 0 in Q5, in Q0: a quartic about −⅛, then a factor for each bit of the quarters."""
+    """exp(x) in Q0, for x ≤ 0 in Q5.
+
+    A quartic about −⅛ covers the last quarter of a unit, and each higher bit of x adds a factor.
+    """
     quarters = -1 - (x >> 24)
     d = (x + (quarters << 24) << 5) + _fixed(1 / 8)
     square = _times(d, d)
@@ -100,7 +103,7 @@ def _exp(x: Array) -> Array:
 
 
 def _inverse(x: Array) -> Array:
-    """Of 1 ≤ x < 2 with 31 fractional bits, in Q0: three of Newton's steps in Q2."""
+    """1 / x in Q0, for 1 ≤ x < 2 with 31 fractional bits, by three Newton steps in Q2."""
     half = x >> 1
     guess = _fixed(48 / 17, 2) + _times(half, _fixed(-32 / 17, 2))
     for _ in range(3):

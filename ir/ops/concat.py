@@ -1,4 +1,4 @@
-"""Concatenation of tensors that share one grid."""
+"""Concatenation of tensors that share their quantization parameters."""
 
 from dataclasses import dataclass
 

@@ -31,7 +31,7 @@ class PoolOp(WindowOp):
         return np.outer(*self.taps_along(bounds, image))
 
     def taps_along(self, bounds: Shape, image: Shape) -> list[Array]:
-        """The same for each output row, and for each output column."""
+        """The two factors of `taps_within`: for each output row, and for each output column."""
         counts = []
         for axis, size in enumerate(self.output_size(image)):
             starts = np.arange(size) * self.strides[axis] - self.pads[axis]
@@ -42,7 +42,7 @@ class PoolOp(WindowOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QMaxPool(PoolOp):
-    """The output keeps the input's grid."""
+    """The output keeps the input's quantization parameters."""
 
     def run(self, *inputs: Array) -> Array:
         lowest = np.iinfo(inputs[0].dtype).min
@@ -51,7 +51,7 @@ class QMaxPool(PoolOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QAveragePool(PoolOp, RequantizingOp):
-    """y = rescale(Σ (x − input_zero_point)). The multiplier holds the division."""
+    """y = requantize(Σ (x − input_zero_point)). The multiplier holds the division."""
 
     input_zero_point: int = 0
     counted: tuple[int, ...] = ()

@@ -1,4 +1,7 @@
-"""From one grid to another, with a clamp: y = clamp(rescale(x − input_zero_point) + zero_point)."""
+"""A change of scale, zero point or width:
+
+y = clamp(requantize(x − input_zero_point) + zero_point)
+"""
 
 from dataclasses import dataclass
 

@@ -10,14 +10,16 @@ from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.integer import IntegerOp
 
 FRACTION_BITS = 10
+"""The fractional bits of a coordinate."""
 ONE = 1 << FRACTION_BITS
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QResample(IntegerOp):
-    """y[r, c] = x[rows[r], columns[c]], or `fill` where either is negative. The grid stays.
+    """y[r, c] = x[rows[r], columns[c]], or `fill` where either is negative.
 
-    Coordinates count in 1/ONE of a pixel. Between pixels, the result is bilinear.
+    Coordinates count in 1/ONE of a pixel. Between pixels, the result is bilinear. The output keeps
+    the input's quantization parameters.
     """
 
     rows: Array

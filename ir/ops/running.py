@@ -29,4 +29,5 @@ class QRunningMaxPool(RunningPoolOp, QMaxPool):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QRunningAveragePool(RunningPoolOp, QAveragePool):
     def accumulator_bytes(self, *inputs: Shape) -> int:
-        return 4 * inputs[0][3]
+        *_, channels = inputs[0]
+        return 4 * channels  # an int32 sum for each

@@ -2,8 +2,8 @@
 
 t = (largest x − x) · slope >> slope_shift      16 fractional bits
 e = 2^−t                                        15
-softmax = rescale(e / Σ e)                      24
-log softmax = rescale(−t − log2 Σ e)            16
+softmax = requantize(e / Σ e)                   24
+log softmax = requantize(−t − log2 Σ e)         16
 """
 
 import math
@@ -18,7 +18,7 @@ from capsc.ir.ops.integer import RequantizingOp, row_count
 LONGEST = 65535
 """The most values whose Σ e fits 31 bits."""
 FARTHEST = 1 << 29
-"""t stops here."""
+"""The cap on t, which keeps a log softmax within 32 bits."""
 
 
 def power_of_half(t: Array) -> Array:
@@ -46,7 +46,7 @@ def rows_of_runs(row: int, shape: Shape, size: int) -> list[range] | None:
 class QSoftmax(RequantizingOp):
     size: int
     slope: int
-    """Below 2^31."""
+    """The input's scale over ln 2, with 16 + slope_shift fractional bits. Below 2^31."""
     slope_shift: int
     log: int = 0
 

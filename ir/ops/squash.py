@@ -33,7 +33,7 @@ class QSquash(IntegerOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QLength(RequantizingOp):
-    """The rescaled ⌊√(Σ x² + epsilon)⌋ of each capsule."""
+    """The requantized ⌊√(Σ x² + epsilon)⌋ of each capsule."""
 
     size: int
     epsilon: int = 0

@@ -22,9 +22,11 @@ class WindowOp(IntegerOp):
         raise NotImplementedError
 
     def span(self, axis: int) -> int:
+        """How many input rows (axis 0) or columns (axis 1) a dilated window covers."""
         return (self.window[axis] - 1) * self.dilations[axis] + 1
 
     def output_size(self, image: Shape) -> Shape:
+        """The height and width of the output, for a [1, H, W, C] input."""
         padded = [image[1 + axis] + self.pads[axis] + self.pads[2 + axis] for axis in (0, 1)]
         return tuple((padded[axis] - self.span(axis)) // self.strides[axis] + 1 for axis in (0, 1))
 

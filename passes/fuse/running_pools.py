@@ -16,7 +16,7 @@ from capsc.passes.invariants import INTEGER, LAID_OUT
 
 _RUNNING = {QAveragePool: QRunningAveragePool, QMaxPool: QRunningMaxPool}
 _FEWEST_PIXELS_SAVED = 8
-"""An average's sums take as much room as four pixels."""
+"""Twice the four int8 pixels' worth of room that an average's int32 sums take."""
 
 
 @graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])

@@ -73,7 +73,7 @@ def _first_image(value: ir.Value, index: Array) -> Array | None:
 
 
 def _through(node: ir.Node, index: Array) -> Array | None:
-    """The same, past a node that changes sizes but leaves each axis where it was."""
+    """`_first_image`, past a node that changes sizes but leaves each axis where it was."""
     shape = shape_of(node.outputs[0])
     image = _first_image(node.outputs[0], positions(shape))
     if image is None or image.size != np.prod(shape):

@@ -14,6 +14,7 @@ from capsc.ir.ops import IntegerOp, QCopy
 from capsc.ir.ops.copy import positions
 
 MOST_AXES_TO_PERMUTE = 6
+"""Every permutation is tried, and six axes have 720."""
 
 
 @dataclass(frozen=True)

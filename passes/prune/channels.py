@@ -72,7 +72,7 @@ def _region(source: ir.Node) -> _Region | None:
 
 
 def _shrink(region: _Region) -> bool:
-    levels = _levels(region)
+    levels = _channel_bounds(region)
     needed = np.zeros(shape_of(region.carriers[0].outputs[0])[-1], bool)
     for node in region.readers:
         op, (low, high) = QConv.from_node(node), levels[activations(node)[0]]
@@ -104,7 +104,7 @@ def _keeping(op: IntegerOp, channels: Array) -> IntegerOp:
     return smaller
 
 
-def _levels(region: _Region) -> dict[ir.Value, tuple[Array, Array]]:
+def _channel_bounds(region: _Region) -> dict[ir.Value, tuple[Array, Array]]:
     """For each tensor, bounds on each channel that hold for every input."""
     levels: dict[ir.Value, tuple[Array, Array]] = {}
     for node in region.carriers:

@@ -1,8 +1,9 @@
-"""A float graph and its ranges to an integer graph.
+"""Convert a float graph and its ranges to a graph of integer ops.
 
-Requires a simplified float graph. Ensures a graph of integer ops in which each float tensor that
-was not fused away has a twin of the same name and shape. The copies that this takes are for the
-layout pass to remove.
+Each float tensor that is not fused away gets an integer tensor of the same name and shape, so the
+two graphs can be compared. The copies that this takes are for the layout pass to remove.
+
+`calibrate` finds the ranges, `widths` chooses 8 or 16 bits, and `rules` converts each op.
 """
 
 import onnx_ir as ir
@@ -14,7 +15,7 @@ from capsc.ir.quantization import Ranges, Scheme
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
-from capsc.passes.quantize.calibrate.ranges import suit_readers
+from capsc.passes.quantize.calibrate.ranges import fit_ranges_to_readers
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule
 from capsc.passes.quantize.rules import OPERATORS, RULES, refusal, rule_for
@@ -60,6 +61,7 @@ def _rules(graph: ir.Graph, chains: Chains) -> tuple[dict[ir.Node, Rule], list[N
 
 
 def _convert(q: Quantizer, graph: ir.Graph, rules: dict[ir.Node, Rule]) -> list[NodeError]:
+    """Apply every rule, and collect the refusals rather than stop at the first."""
     errors = []
     for node in graph:
         try:
@@ -68,7 +70,7 @@ def _convert(q: Quantizer, graph: ir.Graph, rules: dict[ir.Node, Rule]) -> list[
         except NodeError as error:
             errors.append(error)
         if errors or len(rules) < len(graph):
-            q.stand_in_for(node)
+            q.add_placeholders(node)
     return errors
 
 
@@ -81,7 +83,7 @@ def quantize(
     rules, _ = _rules(model.graph, chains)
     wide = wide_tensors(model.graph, rules)
     q = Quantizer(
-        model.graph, suit_readers(model.graph, ranges, chains, wide), scheme, wide, tuning
+        model.graph, fit_ranges_to_readers(model.graph, ranges, chains, wide), scheme, wide, tuning
     )
     if errors := _convert(q, model.graph, rules):
         raise refusal(model.graph, errors)

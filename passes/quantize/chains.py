@@ -42,6 +42,8 @@ _LINKS = {
 
 
 class Chains:
+    """The element-wise chains of a graph."""
+
     def __init__(self, graph: ir.Graph) -> None:
         self.roots: dict[ir.Node, ir.Value] = {}
         """For each node in a chain, the tensor that it is a function of."""
@@ -86,7 +88,7 @@ def _is_link(node: ir.Node, root: ir.Value) -> bool:
     if node.domain or node.op_type not in _LINKS or root.dtype != ir.DataType.FLOAT:
         return False
     if node.op_type in ("Clip", "Relu") and sole_consumer(root) is node:
-        return False  # the layer before it clamps for nothing
+        return False  # the layer before it clamps at no cost
     constants = [array for value in node.inputs if (array := constant_of(value)) is not None]
     same_size = math.prod(shape_of(node.outputs[0])) == math.prod(shape_of(root))
     return same_size and all(array.size and (array == array.flat[0]).all() for array in constants)

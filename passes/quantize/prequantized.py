@@ -1,4 +1,4 @@
-"""What the grids of a quantized source model mean for calibration."""
+"""Ranges from the quantization parameters that a quantized source model came with."""
 
 import math
 import warnings
@@ -29,7 +29,7 @@ def fixed_ranges(model: ir.Model) -> Ranges:
 
 
 def is_enough(model: ir.Model, ranges: Ranges) -> bool:
-    """Whether each tensor that is stored has one of those ranges, or a grid to inherit."""
+    """Whether each tensor that is stored has one of those ranges, or parameters to inherit."""
     try:
         return bool(ranges and quantize(model, ranges))
     except Uncalibrated:
@@ -37,7 +37,7 @@ def is_enough(model: ir.Model, ranges: Ranges) -> bool:
 
 
 def implied_ranges(model: ir.Model, stored: Ranges) -> Ranges:
-    """Those ranges and the grids', and what they bound with no data.
+    """The stored and the fixed ranges, and those that follow from them by interval arithmetic.
 
     Quantizers leave in float what they have no kernel for, such as a last Tanh or a batch
     normalisation. What sums many inputs is left alone: its bound would be too loose to use.
@@ -84,7 +84,7 @@ def _extent(y: Array) -> Range | None:
 
 @graph_pass(requires=[FLOAT], ensures=[FLOAT])
 def release_qparams(model: ir.Model, ranges: Ranges, scheme: Scheme) -> Ranges:
-    """Under `pow2`, the source's grids only say which ranges to cover."""
+    """Under `pow2`, drop the source's parameters, and keep only the ranges that they cover."""
     if scheme == "affine" or not (fixed := fixed_ranges(model)):
         return ranges
     warnings.warn(

@@ -1,4 +1,4 @@
-"""From a range of real values to a grid of integers."""
+"""Choose a scale and a zero point for a range of real values."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ NARROW_BITS, WIDE_BITS = 8, 16
 """The two widths between which `widths` chooses for each tensor."""
 
 _HEADROOM = 2
-"""A 16-bit grid can spare a bit for values beyond those seen in calibration."""
+"""A 16-bit tensor can spare a bit for values beyond those seen in calibration."""
 
 
 def snap(scales: Array | float, scheme: Scheme) -> Array:
@@ -20,6 +20,7 @@ def snap(scales: Array | float, scheme: Scheme) -> Array:
 def choose_qparams(
     limits: Range, bits: int, scheme: Scheme, symmetric: bool = False
 ) -> QuantParams:
+    """The finest parameters that cover `limits` and 0. Only 8-bit affine ones are asymmetric."""
     low, high = min(limits[0], 0), max(limits[1], 0)
     if high - low < 1e-30:
         low, high = -1, 1

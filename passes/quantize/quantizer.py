@@ -27,9 +27,12 @@ class Uncalibrated(KeyError):
 
 @dataclass(frozen=True)
 class Rule:
+    """How one float op becomes integer ops."""
+
     convert: Callable[["Quantizer", ir.Node], None]
     reads: Literal["int8", "int16", "as output", "precise"] = "int8"
-    """The width at which it would have its inputs: see `widths`."""
+    """The input width that it prefers: fixed, that of its own output, or ("precise") 16 bits
+    except on feature maps. See `widths`."""
     note: str = ""
     """For the table of operators."""
 
@@ -59,7 +62,7 @@ class Result:
     clamp: Range = UNBOUNDED
 
     def requantization(self, sum_scales: Array | float, largest_sum: int) -> Requantization:
-        """How to turn sums, of which one unit is `sum_scales`, into this result."""
+        """The fields that requantize accumulators with these scales, and this bound, to it."""
         multiplier, shift = quantize_multipliers(np.atleast_1d(sum_scales) / self.qparams.scale)
         if largest_sum << shift > INT32_MAX:
             raise RangeError(
@@ -75,6 +78,11 @@ class Result:
 
 
 class Quantizer:
+    """The integer graph so far, and the integer form of each float tensor in it.
+
+    `wide` holds the float tensors that get 16 bits.
+    """
+
     def __init__(
         self,
         graph: ir.Graph,
@@ -88,7 +96,7 @@ class Quantizer:
         self.builder = Builder(graph.name or "model")
         self._wide = wide
         self._tuning = tuning or {}
-        self._twins: dict[ir.Value, ir.Value] = {
+        self._integers: dict[ir.Value, ir.Value] = {
             value: self.builder.input(
                 name_of(value), shape_of(value), self.choose_qparams(value, PORT_BITS)
             )
@@ -104,11 +112,11 @@ class Quantizer:
         """Note that the rule for an earlier node does the work of this one."""
         self._fused.add(node)
 
-    def stand_in_for(self, node: ir.Node) -> None:
-        """Once a node is refused, make up the twins that are missing, to try the nodes after it."""
+    def add_placeholders(self, node: ir.Node) -> None:
+        """Once a node is refused, make up its integer outputs, to try the nodes after it."""
         for value in node.outputs:
-            if value not in self._twins and value.shape is not None:
-                self._twins[value] = self.builder.input(
+            if value not in self._integers and value.shape is not None:
+                self._integers[value] = self.builder.input(
                     name_of(value), shape_of(value), QuantParams(1.0)
                 )
 
@@ -118,7 +126,7 @@ class Quantizer:
     def choose_qparams(
         self, value: ir.Value, bits: int | None = None, symmetric: bool = False
     ) -> QuantParams:
-        """The grid that suits a float tensor, unless the source model fixed one."""
+        """The parameters for a float tensor's range, unless the source model fixed its own."""
         bits = bits or (WIDE_BITS if value in self._wide else NARROW_BITS)
         fixed = find_qparams(value)
         if fixed and fixed.bits == bits and not (symmetric and fixed.zero_point):
@@ -129,21 +137,21 @@ class Quantizer:
         return choose_qparams(limits, bits, self.scheme, symmetric)
 
     def integer(self, value: ir.Value | None, bits: int | None = None) -> ir.Value:
-        """The twin of a float tensor, converted to `bits` if it has another width."""
+        """The integer form of a float tensor, requantized to `bits` if it has another width."""
         assert value is not None
-        if value not in self._twins:
+        if value not in self._integers:
             raise NodeError(value.consumers()[0], f"its input '{value.name}' is a constant.")
-        twin = self._twins[value]
-        if bits in (None, qparams(twin).bits):
-            return twin
+        stored = self._integers[value]
+        if bits in (None, qparams(stored).bits):
+            return stored
         assert bits is not None
         if (value, bits) not in self._converted:
-            source = qparams(twin)
-            on = widen(source, bits) if bits > source.bits else self.choose_qparams(value, bits)
+            source = qparams(stored)
+            params = widen(source, bits) if bits > source.bits else self.choose_qparams(value, bits)
             reader = value.producer() or value.consumers()[0]
-            op = self.requantize_op(twin, Result(reader, value, on))
+            op = self.requantize_op(stored, Result(reader, value, params))
             self._converted[value, bits] = self.builder.add(
-                op, [twin], on, f"{value.name}.int{bits}"
+                op, [stored], params, f"{value.name}.int{bits}"
             )
         return self._converted[value, bits]
 
@@ -153,7 +161,7 @@ class Quantizer:
         return QRequantize(input_zero_point=source.zero_point, **requantization)
 
     def result(self, node: ir.Node) -> Result:
-        """The result of a node that can clamp. Any Relu or Clip after it is then done."""
+        """The result of a node that can clamp, with any Relu or Clip after it fused in."""
         value, (low, high) = node.outputs[0], clamp_of(node) or UNBOUNDED
         while not find_qparams(value) and (follower := sole_consumer(value)):
             if (clamp := clamp_of(follower)) is None:
@@ -164,11 +172,11 @@ class Quantizer:
         return Result(node, value, self.choose_qparams(value), (low, high))
 
     def add(
-        self, node: ir.Node, op: IntegerOp, inputs: Sequence[ir.Value], on: QuantParams
+        self, node: ir.Node, op: IntegerOp, inputs: Sequence[ir.Value], params: QuantParams
     ) -> ir.Value:
         """Append the op that does the work of `node`, under its name."""
         tensor = f"{name_of(node.outputs[0])}.stored"
-        return self.builder.add(op, inputs, on, layer_name(node), tensor)
+        return self.builder.add(op, inputs, params, layer_name(node), tensor)
 
     def move(self, x: ir.Value, index: Array, name: str = "") -> ir.Value:
         """x.flat[index], which strided loops must be able to gather."""
@@ -181,6 +189,6 @@ class Quantizer:
         return self.move(x, index if shape is None else index.reshape(shape))
 
     def define(self, value: ir.Value, x: ir.Value, index: Array | None = None) -> None:
-        """Make x, or x.flat[index], the twin of a float tensor."""
+        """Make x, or x.flat[index], the integer form of a float tensor."""
         index = positions(shape_of(x)) if index is None else index
-        self._twins[value] = self.move(x, index.reshape(shape_of(value)), name_of(value))
+        self._integers[value] = self.move(x, index.reshape(shape_of(value)), name_of(value))

@@ -1,11 +1,16 @@
-"""Rounding weights so that a layer's outputs, rather than its weights, change least.
+"""GPTQ-style rounding: change a layer's outputs least, rather than its weights.
 
-For an error e in one row of weights, the mean square error of the output is e·H·eᵀ, where H holds
-the second moments of the inputs. With H = L·Lᵀ that is Σ_k (Σ_{j≥k} e_j·L_jk)². So the columns are
-rounded from last to first, each towards the value that cancels its term: the weights still to be
-rounded make up for those already done. Pruning is the same, with zero as the only level.
+The method is that of Frantar et al., "GPTQ: Accurate Post-Training Quantization for Generative
+Pre-trained Transformers", ICLR 2023 (arXiv:2210.17323).
 
-Weights are [groups, outputs, depth], and the rows of input that they met are [groups, n, depth].
+For an error e in one row of weights, the mean square error of the output is e·H·eᵀ, where the
+Hessian H holds the second moments of the inputs. With H = L·Lᵀ that is Σ_k (Σ_{j≥k} e_j·L_jk)². So
+the columns are rounded from last to first, each towards the value that cancels its term: the
+weights still to be rounded make up for those already done. Pruning is the same, with zero as the
+only level.
+
+Weights are [groups, outputs, depth]. `input_rows` is [groups, n, depth]: n im2col rows from the
+calibration data. Without them, weights are rounded to nearest.
 """
 
 from collections.abc import Callable
@@ -17,9 +22,11 @@ from capsc.ir.quantization import Scheme
 from capsc.passes.quantize.qparams import snap
 
 _LONGEST_BLOCK = 1024
-_MOST_MOMENTS = 1 << 22
-"""Deep layers are cut into blocks of columns, whose moments together stay within this."""
-_RIDGE = 0.01
+"""In columns. It bounds the Cholesky factorization, whose time is cubic."""
+_MOST_HESSIAN_ENTRIES = 1 << 22
+"""Deep layers are cut into blocks of columns, whose Hessians together fit 32 MB."""
+_DAMPING = 0.01
+"""The share of the Hessian's mean diagonal that is added to its diagonal, as in GPTQ."""
 _SHRINKAGE = 0.25
 """The fewer the rows for each column, the less the correlations between columns are trusted."""
 
@@ -43,40 +50,41 @@ def weight_scales(rows: Array, bits: int, scheme: Scheme) -> Array:
     return np.asarray(scales[np.argmin(errors, 0), np.arange(len(rows))] * (whole > 0))
 
 
-def round_weights(weights: Array, scales: Array, bits: int, seen: Array | None) -> Array:
+def round_weights(weights: Array, scales: Array, bits: int, input_rows: Array | None) -> Array:
     """Integers near weights / scales. A column of zeros stays so."""
     limit, live = largest_weight(bits), np.asarray(weights.any(1))
 
     def nearest(x: Array, scale: Array) -> Array:
         return np.asarray(np.clip(np.rint(x / scale), -limit, limit) * scale)
 
-    if seen is None:
+    if input_rows is None:
         return np.asarray(np.rint(nearest(weights, scales) / scales))
-    rounded = _compensated(weights, scales, seen, live, nearest)
+    rounded = _with_error_feedback(weights, scales, input_rows, live, nearest)
     return np.asarray(np.rint(rounded / scales))
 
 
-def prune(weights: Array, units: Array, count: int, seen: Array | None) -> Array:
+def prune(weights: Array, units: Array, count: int, input_rows: Array | None) -> Array:
     """Zero the `count` units that add least to the output. `units` gives each column's unit."""
     if count == 0:
         return weights
-    power = 1 if seen is None else np.square(seen).mean(1)
+    power = 1 if input_rows is None else np.square(input_rows).mean(1)
     energy = np.bincount(units.ravel(), (np.square(weights).sum(1) * power).ravel())
     live = ~np.isin(units, np.argsort(energy, kind="stable")[:count])
-    if seen is None:
+    if input_rows is None:
         return np.asarray(weights * live[:, None])
-    return _compensated(weights, np.ones(1), seen, live, lambda x, scale: x)
+    return _with_error_feedback(weights, np.ones(1), input_rows, live, lambda x, scale: x)
 
 
-def _compensated(
+def _with_error_feedback(
     weights: Array,
     scales: Array,
-    seen: Array,
+    input_rows: Array,
     live: Array,
     nearest: Callable[[Array, Array], Array],
 ) -> Array:
+    """Round by `nearest`, passing each column's error on. Columns that are not `live` become 0."""
     groups, _, depth = weights.shape
-    longest = int(np.clip(_MOST_MOMENTS // (groups * depth), 16, _LONGEST_BLOCK))
+    longest = int(np.clip(_MOST_HESSIAN_ENTRIES // (groups * depth), 16, _LONGEST_BLOCK))
     blocks = -(-depth // longest)
     length = -(-depth // blocks)
 
@@ -85,7 +93,7 @@ def _compensated(
         x = np.pad(x, [(0, 0), (0, 0), (0, blocks * length - depth)], constant_values=fill)
         return x.transpose(0, 2, 1).reshape(groups * blocks, length, -1)
 
-    rows, alive = split(seen), split(live[:, None])
+    rows, alive = split(input_rows), split(live[:, None])
     power = np.einsum("bkn,bkn->bk", rows, rows, dtype=np.float64)
     # What is pruned goes first, then the strongest inputs: those have the most to gain.
     order = np.argsort(np.where(alive[..., 0], power, np.inf), kind="stable")
@@ -106,8 +114,10 @@ def _feedback(rows: Array) -> Array:
     """For [blocks, length, n]: at [k, j], how much of the error in column j goes to column k."""
     _, length, count = rows.shape
     rows = rows / np.maximum(np.abs(rows).max((1, 2), keepdims=True), 1e-30)
-    moments = (rows @ rows.transpose(0, 2, 1)).astype(np.float64)
-    diagonal = np.einsum("bkk->bk", moments)
-    diagonal += diagonal * (_SHRINKAGE * length / count) + _RIDGE * diagonal.mean(1)[:, None] + 1e-9
-    upper = np.linalg.cholesky(moments).transpose(0, 2, 1)
+    hessian = (rows @ rows.transpose(0, 2, 1)).astype(np.float64)
+    diagonal = np.einsum("bkk->bk", hessian)
+    diagonal += (
+        diagonal * (_SHRINKAGE * length / count) + _DAMPING * diagonal.mean(1)[:, None] + 1e-9
+    )
+    upper = np.linalg.cholesky(hessian).transpose(0, 2, 1)
     return np.ascontiguousarray(upper / np.einsum("bkk->bk", upper)[..., None])

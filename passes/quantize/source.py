@@ -10,7 +10,8 @@ from capsc.ir.quantization import QuantParams, weight_scales_of
 Rounded = tuple[Array, Array, Array]
 """A layer's int8 weights, the scale of each output channel, and its real bias."""
 
-_OFF_LATTICE = 1e-3
+_INTEGER_TOLERANCE = 1e-3
+"""How far weight / scale may be from an integer: float32's error, with a wide margin."""
 
 
 def keep_source(
@@ -27,7 +28,7 @@ def keep_source(
     integers = np.rint(steps)
     storage = np.iinfo(own[0].dtype)
     in_range = (storage.min <= integers) & (integers <= storage.max)
-    fits = (np.abs(steps - integers) < _OFF_LATTICE) & in_range
+    fits = (np.abs(steps - integers) < _INTEGER_TOLERANCE) & in_range
     shift = quantize_multipliers(own[1] * x.scale / y.scale)[1] + 1  # `own` leaves this bit spare
     largest_sums = (1 << x.bits) * np.abs(integers).sum(1) + np.abs(bias) / (fixed * x.scale)
     safe = (largest_sums < INT32_MAX >> shift) & (fixed * x.scale / y.scale < 0.499 * 2**shift)

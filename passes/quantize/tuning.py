@@ -1,4 +1,4 @@
-"""What the rule for a layer with weights may be told, beyond ranges."""
+"""What tuning tells the rule for a layer with weights: their width, pruning, and sample inputs."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -27,12 +27,12 @@ Choices = Mapping[str, Choice]
 @dataclass(frozen=True)
 class LayerTuning:
     choice: Choice = Choice()
-    seen: Array | None = None
+    input_rows: Array | None = None
     """[groups, n, depth]: some of the rows of input that the weights met in calibration."""
     _results: dict[Hashable, object] = field(default_factory=dict)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A search quantizes the same layer many times, and rounding is most of that work."""
+        """Cache `compute()`. A search quantizes a layer many times, and rounding is slow."""
         if (self.choice, key) not in self._results:
             self._results[self.choice, key] = compute()
         return cast(T, self._results[self.choice, key])

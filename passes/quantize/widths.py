@@ -15,6 +15,7 @@ from capsc.ir.quantization import find_qparams
 from capsc.passes.quantize.quantizer import Rule
 
 _LARGE_IMAGE = 4096
+"""In values. A chosen limit: up to here, a second byte for each costs at most 4 KB of RAM."""
 
 
 def wide_tensors(graph: ir.Graph, rules: Mapping[ir.Node, Rule]) -> set[ir.Value]:

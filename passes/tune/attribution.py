@@ -1,10 +1,10 @@
 """How much of the error in the outputs each layer of an integer graph is to blame for.
 
-A layer's own error is its integer result less what its float twin makes of the very same input.
+A layer's own error is its integer result less what the float layer makes of the very same input.
 That error alone is added to the float model, and what reaches the outputs is the layer's share.
 So a coarse tensor that nothing depends on ranks low, and a layer is not blamed for its input.
 
-Requires the source's layout.
+The integer graph must not be laid out yet, so that its tensors match the source's.
 """
 
 import itertools
@@ -29,6 +29,7 @@ from capsc.passes.quantize.prequantized import fixed_ranges
 _MOST_WORK = 8 * 10**9
 """In MACs, over all the runs of the float model that one measurement takes."""
 _MACS_PER_VALUE = 30
+"""A rough allowance for the element-wise work on each value of a tensor."""
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2, 48
 _ZERO, _ONE = np.zeros((), np.float32), np.ones((), np.float32)
 
@@ -41,7 +42,7 @@ class Blame:
     op: str
     qparams: QuantParams
     is_fixed: bool
-    """Whether the source model came with that grid."""
+    """Whether the source model came with those quantization parameters."""
     noise: float = 0
     """The power that it adds to the outputs over their own, averaged over the outputs."""
     values: int = 0
@@ -71,9 +72,9 @@ class Attribution:
     def __init__(self, source: ir.Model, integer: ir.Model) -> None:
         self._inputs = [name_of(value) for value in source.graph.inputs]
         self._outputs = [name_of(value) for value in source.graph.outputs]
-        self._twins = _twins(source, integer)
+        self._counterparts = _counterparts(source, integer)
         self._fixed = fixed_ranges(source).keys()
-        self._inner = [name for name in self._twins if name not in self._inputs]
+        self._inner = [name for name in self._counterparts if name not in self._inputs]
         self._own = Session(_tapped(source, self._inner), [f"{n}.own" for n in self._inner])
         self._ends = Session(_tapped(source, self._inner))
         self._work = sum(
@@ -87,12 +88,12 @@ class Attribution:
         """On as many of the first samples as take a few seconds at most.
 
         With `apart`, only those layers are measured, each on what the float model feeds it. One
-        integer graph can then try a change to each of them, however much harm the others do.
+        integer graph can then try a change to each of them, whatever errors the others add.
         """
         all_qparams = {name_of(value): qparams(value) for value in tensors(integer.graph)}
         blames = {
             tensor: Blame(name, op, all_qparams[tensor], tensor in self._fixed)
-            for tensor, (name, op) in self._twins.items()
+            for tensor, (name, op) in self._counterparts.items()
             if apart is None or (name in apart and tensor in self._inner)
         }
         affordable = _MOST_WORK // max(self._work * len(blames), 1)
@@ -103,7 +104,9 @@ class Attribution:
             given = x if apart is None else x | self._results(x)
             fed = {name: all_qparams[name].quantize(each)[None] for name, each in given.items()}
             stored = fed | {name_of(node.outputs[0]): y for node, y in trace(integer, fed)}
-            got = {name: all_qparams[name].dequantize(stored[name][0]) for name in self._twins}
+            got = {
+                name: all_qparams[name].dequantize(stored[name][0]) for name in self._counterparts
+            }
             read = got | {name: all_qparams[name].dequantize(each[0]) for name, each in fed.items()}
             wanted = x | self._results(read)
             exact = self._disturbed(x, {})
@@ -133,10 +136,10 @@ class Attribution:
         return [y.astype(np.float64) for y in self._ends(feeds).values()]
 
 
-def _twins(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, str]]:
+def _counterparts(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, str]]:
     """The first float tensor that each layer's result stands for, with the layer's name and op."""
     shapes = {name_of(v): shape_of(v) for v in tensors(source.graph) if dtype_of(v) == np.float32}
-    twins, taken = {}, set()
+    counterparts, taken = {}, set()
     for value in tensors(integer.graph):
         origin = value
         while (node := origin.producer()) and _only_moves(node):
@@ -145,10 +148,13 @@ def _twins(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, str]]:
             continue
         taken.add(origin)
         if node and isinstance(op := op_of(node), IntegerOp):
-            twins[name_of(value)] = node.name or "", op.label(*map(shape_of, activations(node)))
+            counterparts[name_of(value)] = (
+                node.name or "",
+                op.label(*map(shape_of, activations(node))),
+            )
         else:
-            twins[name_of(value)] = name_of(value), "Input"
-    return twins
+            counterparts[name_of(value)] = name_of(value), "Input"
+    return counterparts
 
 
 def _only_moves(node: ir.Node) -> bool:

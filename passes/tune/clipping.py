@@ -16,12 +16,13 @@ from capsc.passes.quantize.widths import wide_tensors
 from capsc.passes.tune.layers import Weighted
 
 BINS = 512
+"""Two for each 8-bit step."""
 _CLIPPING_WEIGHT = 4
 """Clipping errors all point one way and hit the strongest features, so they count for more."""
 
 
 def clippable(model: ir.Model, layers: list[Weighted]) -> list[str]:
-    """The 8-bit tensors that weights still stand between and every output.
+    """The 8-bit tensors with a layer of weights on every path from them to an output.
 
     In an output, clipping would tie the best classes. An input is often 8-bit data already.
     """
@@ -41,13 +42,14 @@ def clippable(model: ir.Model, layers: list[Weighted]) -> list[str]:
 
 
 def histogram(x: Array, limits: Range) -> Array:
-    """Zeros are left out: every grid holds them exactly."""
+    """Zeros are left out: every scale and zero point holds them exactly."""
     low, high = limits
     bins = ((x[x != 0] - low) * (BINS / max(high - low, 1e-30))).astype(np.intp)
     return np.bincount(np.clip(bins, 0, BINS - 1), minlength=BINS)
 
 
 def clipped(ranges: Ranges, histograms: Mapping[str, Array], scheme: Scheme) -> Ranges:
+    """`ranges`, each narrowed to where its histogram has the least square error."""
     return ranges | {name: _best(ranges[name], each, scheme) for name, each in histograms.items()}
 
 
@@ -56,9 +58,10 @@ def _best(limits: Range, counts: Array, scheme: Scheme) -> Range:
     centres = low + (np.arange(BINS) + 0.5) * (high - low) / BINS
 
     def error(candidate: Range) -> float:
-        on = choose_qparams(candidate, NARROW_BITS, scheme)
-        beyond = np.square(centres - np.clip(centres, *on.range))
-        return float(counts @ (on.scale**2 / 12 + _CLIPPING_WEIGHT * beyond))
+        params = choose_qparams(candidate, NARROW_BITS, scheme)
+        # Rounding to a step of s adds a mean square error of s² / 12.
+        beyond = np.square(centres - np.clip(centres, *params.range))
+        return float(counts @ (params.scale**2 / 12 + _CLIPPING_WEIGHT * beyond))
 
     shares = np.linspace(1, 0.2, 33).tolist()
     _, top = min(((low, high * share) for share in shares), key=error)

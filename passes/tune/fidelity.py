@@ -19,7 +19,9 @@ from capsc.passes.quantize.calibrate import observe
 _MOST_SAMPLES = 32
 _MOST_MACS = 10**9
 _EXACT_DB = 99.0
+"""What is reported in place of an infinite ratio."""
 _USELESS_DB = 10.0
+"""At this ratio, the error's amplitude is about a third of the signal's."""
 
 
 def signal_to_noise(source: ir.Model, integer: ir.Model, samples: Samples) -> dict[str, float]:

@@ -15,11 +15,14 @@ from capsc.passes.quantize.tuning import layer_name
 
 @dataclass(frozen=True)
 class Weighted:
+    """A layer seen as a product of its weights with im2col rows of its input."""
+
     node: ir.Node
     weights: int
-    """How many it has."""
+    """The number of weights."""
     groups: int
     depth: int
+    """The length of an im2col row: the weights of one output."""
     places: int
     """How many rows of input one sample has."""
     rows: Callable[[Array, Array], Array]

@@ -1,6 +1,6 @@
 """The most faithful widths and pruning with which a model fits its flash.
 
-The menu's estimate of the weights steers the search, and only a measured size ends it.
+The search space's estimate of the weights steers the search, and only a measured size ends it.
 """
 
 import itertools
@@ -20,6 +20,7 @@ from capsc.passes.tune.tuner import Tuner
 _CLOSE_ENOUGH = 0.002
 """The share of the budget that may stay unused."""
 _MOST_REFILLS = 2
+"""How often a plan that fits is made again to use its spare bytes. Each takes a compilation."""
 
 
 class Sizes(Protocol):
@@ -70,9 +71,9 @@ def search(
 
 
 def cheapest(space: SearchSpace, sensitivity: Mapping[str, Array], room: float) -> Picks:
-    """The least harmful picks whose weights fit `room`, or else the smallest.
+    """The picks with the least noise whose weights fit `room`, or else the smallest.
 
-    Each step takes the change that does least harm for each byte saved. Before it, any single
+    Each step takes the change that adds least noise for each byte saved. Before it, any single
     change that would finish the job is noted, since the last step need not be a good bargain.
     """
     picks, ends = space.largest, [space.smallest]
@@ -97,7 +98,7 @@ def cheapest(space: SearchSpace, sensitivity: Mapping[str, Array], room: float) 
 def _refilled(
     space: SearchSpace, sensitivity: Mapping[str, Array], room: float, picks: Picks
 ) -> Picks:
-    """Spend any room that is left on undoing the worst harm."""
+    """Spend any room that is left on undoing the changes that add most noise."""
     while True:
         spare, gains = room - space.size(picks), []
         for name, now in picks.items():

@@ -18,9 +18,11 @@ from capsc.passes.tune.layers import Weighted
 SMALLEST_SAVING = 256
 """A choice that saves fewer bytes would add about as many of code."""
 _LEAST_KEPT = 0.25
-_RUNGS = 96
+"""The share of a layer's inputs that pruning always leaves."""
+_PRUNING_LEVELS = 96
+"""They are 1/128 of the inputs apart, from `_LEAST_KEPT` to all."""
 _CHANNEL_BYTES = 8
-"""A bias and a multiplier."""
+"""An int32 bias and an int32 multiplier."""
 
 Picks = Mapping[str, int]
 """For each layer, the index of one of its choices."""
@@ -62,7 +64,7 @@ class SearchSpace:
             # The parts of a merged convolution would each prune other channels.
             can_lose = (can_gather or name in readers.values()) and len(parts) == 1
             worth_it = layer.units and can_lose and layer.weights >= 2 * SMALLEST_SAVING
-            counts = [0, *(_ladder(layer, inputs) if worth_it else [])]
+            counts = [0, *(_pruning_levels(layer, inputs) if worth_it else [])]
             widths = (8, 4) if name in packable else (8,)
             choices = [Choice(bits, count) for bits in widths for count in counts]
             if any(part in pinned for part in parts):
@@ -95,7 +97,7 @@ class SearchSpace:
         return {**self.for_parts(picked), **self._pinned}
 
     def for_parts(self, choices: Choices) -> Choices:
-        """From the names of courses to those of the source's layers."""
+        """The same choices under the names of the source's layers, which layout may merge."""
         return {
             part: each for name, each in choices.items() for part in self.candidates[name].parts
         }
@@ -130,8 +132,11 @@ def _sizes(layer: Layer) -> tuple[int, int, int]:
     return len(op.weights), op.weights.shape[3], op.window[0] * op.window[1]
 
 
-def _ladder(layer: Weighted, live: int) -> list[int]:
-    """Rising numbers of inputs to prune, where all but `live` are gone at no cost already."""
+def _pruning_levels(layer: Weighted, live: int) -> list[int]:
+    """The numbers of inputs to prune, rising. All but `live` of them are already removed."""
     multiple = CHANNEL_MULTIPLE if layer.unit == "channels" else 1
-    kept = np.ceil(np.linspace(_LEAST_KEPT, 1, _RUNGS + 1) * live / multiple).astype(int) * multiple
+    kept = (
+        np.ceil(np.linspace(_LEAST_KEPT, 1, _PRUNING_LEVELS + 1) * live / multiple).astype(int)
+        * multiple
+    )
     return sorted({layer.units - count for count in kept.tolist() if count < live})

@@ -1,4 +1,4 @@
-"""The noise that each choice on a menu adds to the outputs.
+"""Sensitivity: the noise that each candidate in the search space adds to the outputs.
 
 A few choices of each layer are tried, all layers at once but each on the float model's inputs. The
 rest follow from those: the noises of rounding and of pruning add up, as do those of the layers.
@@ -15,8 +15,9 @@ from capsc.passes.tune.search_space import Candidates, SearchSpace
 from capsc.passes.tune.tuner import Tuner
 
 _TRIED_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
+"""The shares of a layer's inputs at which pruning is measured."""
 _TIE_BREAK = 1e-12
-"""Where no harm shows, a smaller change still counts as less."""
+"""Noise for each byte saved, so that of two changes with no measured effect the smaller wins."""
 
 
 def measure_sensitivity(
@@ -48,7 +49,7 @@ def measure_sensitivity(
     for share in _TRIED_SHARES:
         attempt(f"{share:.0%} fewer inputs", {n: _pruning(each, share) for n, each in free.items()})
     return {
-        name: _spread(candidates, noise[name]) if name in free else np.zeros(1)
+        name: _interpolated(candidates, noise[name]) if name in free else np.zeros(1)
         for name, candidates in space.candidates.items()
     }
 
@@ -60,7 +61,8 @@ def _pruning(candidates: Candidates, share: float) -> Choice:
     ]
 
 
-def _spread(candidates: Candidates, tried: dict[Choice, float]) -> Array:
+def _interpolated(candidates: Candidates, tried: dict[Choice, float]) -> Array:
+    """The added noise of every candidate, from that of the few that were tried."""
     added = {choice: max(noise - tried[Choice()], 0) for choice, noise in tried.items()}
     counts = sorted(choice.pruned for choice in added if choice.bits == 8)
     kept = {

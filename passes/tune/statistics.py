@@ -16,18 +16,20 @@ from capsc.passes.tune.clipping import BINS, clippable, histogram
 from capsc.passes.tune.layers import Weighted
 
 _MOST_VALUES = 24 << 20
-"""Of all the rows that are kept for rounding; and of all the samples that are held aside."""
+"""96 MB of float32: the limit on the rows kept for rounding, and on the held-out samples."""
 _FEWEST_ROWS, _ENOUGH_ROWS = 16, 4096
 _MOST_HELD, _MOST_HELD_MACS = 200, 10**9
 _FEWEST_TO_SPLIT = 10
+"""The fewest samples of which a fifth, two, can be held out."""
 
 
 @dataclass(frozen=True)
 class CalibrationStatistics:
-    seen: dict[ir.Node, Array]
+    input_rows: dict[ir.Node, Array]
+    """For GPTQ-style rounding: [groups, n, depth] im2col rows of each layer."""
     histograms: dict[str, Array]
     held: dict[str, Array]
-    """The inputs and the float outputs of the samples that judge, and that nothing is fitted to."""
+    """The inputs and the float outputs of the held-out samples, which nothing is fitted to."""
     is_split: bool
     """With very few samples, all of them are both fitted to and held."""
 
@@ -42,7 +44,7 @@ def gather(
     held_at = _held_aside(model, len(samples), layers)
     is_split = len(samples) >= _FEWEST_TO_SPLIT
     fitted = len(samples) - len(held_at) * is_split
-    keepers = [_Keeper(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
+    samplers = [_RowSampler(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
     histograms = {name: np.zeros(BINS) for name in clippable(model, layers)}
     held, number = [], 0
     names = [*histograms, *(layer.input for layer in layers)]
@@ -51,15 +53,15 @@ def gather(
             held.append({name: tensors[name] for name in inputs})
             if is_split:
                 continue
-        for keeper in keepers:
-            keeper.take(number, tensors[keeper.layer.input])
+        for sampler in samplers:
+            sampler.take(number, tensors[sampler.layer.input])
         for name, counts in histograms.items():
             counts += histogram(tensors[name], ranges[name])
         number += 1
     x = {name: np.stack([each[name] for each in held]) for name in inputs}
     results = list(observe(model, InMemory(x), outputs))
     return CalibrationStatistics(
-        {keeper.layer.node: keeper.rows for keeper in keepers},
+        {sampler.layer.node: sampler.rows for sampler in samplers},
         histograms,
         x | {name: np.stack([each[name] for each in results]) for name in outputs},
         is_split,
@@ -84,7 +86,7 @@ def _row_counts(layers: list[Weighted], samples: int) -> list[tuple[Weighted, in
     return [pair for pair in zip(layers, counts, strict=True) if pair[1] >= _FEWEST_ROWS]
 
 
-class _Keeper:
+class _RowSampler:
     """Keeps `count` of a layer's rows, equally many from each sample, at seeded places."""
 
     def __init__(self, layer: Weighted, samples: int, count: int) -> None:

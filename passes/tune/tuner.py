@@ -1,7 +1,7 @@
 """Quantizing with the help of calibration data, and with no training.
 
-Requires a simplified float graph and its ranges. Each refinement is fitted to most of the samples,
-and is kept only if it brings the outputs closer to float on the others.
+Each refinement (GPTQ-style rounding, then clipped ranges) is fitted to most of the samples, and is
+kept only if it brings the outputs closer to float on the held-out ones.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from capsc.passes.tune.layers import weighted_layers
 from capsc.passes.tune.statistics import gather
 
 _BATCH = 8
-_JUDGES = 3
+_SEARCH_STRIDE = 3
 """One in so many of the held samples steers a search."""
 
 
@@ -53,14 +53,14 @@ class Tuner:
     def judging(self) -> Samples:
         """The held samples by which a search compares its choices."""
         names = map(name_of, self.model.graph.inputs)
-        return InMemory({name: self.held[name][::_JUDGES] for name in names})
+        return InMemory({name: self.held[name][::_SEARCH_STRIDE] for name in names})
 
     @property
     def unseen(self) -> dict[str, Array]:
         """The rest of `held`. Empty if there were too few samples to keep any from fitting."""
         if not self._is_split:
             return {}
-        return {name: np.delete(x, np.s_[::_JUDGES], 0) for name, x in self.held.items()}
+        return {name: np.delete(x, np.s_[::_SEARCH_STRIDE], 0) for name, x in self.held.items()}
 
     def outputs(self, integer: ir.Model, held: Mapping[str, Array]) -> list[Array]:
         """The real outputs of a graph from `quantize`, for some of the held samples."""
@@ -85,7 +85,9 @@ class Tuner:
     def _refine(self, samples: Samples) -> None:
         statistics = gather(self.model, samples, self.ranges, self.layers)
         self.held, self._is_split = statistics.held, statistics.is_split
-        self._fitted = {node: LayerTuning(seen=statistics.seen.get(node)) for node in self._plain}
+        self._fitted = {
+            node: LayerTuning(input_rows=statistics.input_rows.get(node)) for node in self._plain
+        }
         narrower = clipped(self.ranges, statistics.histograms, self.scheme)
         candidates = [(self.ranges, self._plain), (self.ranges, self._fitted)]
         candidates += [(narrower, self._fitted)] * (narrower != self.ranges)

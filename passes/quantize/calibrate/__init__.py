@@ -16,6 +16,7 @@ from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
 
 _BATCH = 32
+"""How many samples are read from the data at once."""
 
 
 def prediction_sum(node: ir.Node) -> str:
@@ -48,7 +49,7 @@ def observe(model: ir.Model, samples: Samples, names: Sequence[str]) -> Iterator
 
 
 def _ending_at(proto: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:
-    """onnxruntime runs every node, whichever tensors are asked for, and float routing is slow."""
+    """Cut away the nodes that `names` do not need. onnxruntime would run them all."""
     graph, needed = proto.graph, set(names or (output.name for output in proto.graph.output))
     for index in reversed(range(len(graph.node))):
         if needed.isdisjoint(graph.node[index].output):
@@ -63,6 +64,7 @@ def _ending_at(proto: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:
 
 @graph_pass(requires=[FLOAT])
 def calibrate(model: ir.Model, samples: Samples) -> Ranges:
+    """The least and the greatest value of each float tensor, over all the samples."""
     names = ranged_names(model)
     low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)
     for seen in observe(model, samples, names):

@@ -1,6 +1,6 @@
 """Ranges for inputs that have few levels already, as scaled pixels do.
 
-A grid whose step is theirs loses nothing. But where 0 falls halfway between two levels, as after
+A scale equal to their spacing loses nothing. But where 0 falls halfway between two levels, as after
 (x − 127.5) / 128, every value is then a tie, and rounding adds the most noise that it can. A step
 that is a little longer makes neighbouring levels round the same way.
 """
@@ -19,10 +19,12 @@ from capsc.passes.quantize.qparams import choose_qparams
 _SAMPLES = 32
 _STEPS = (1 << PORT_BITS) - 1
 _STRETCHES = (1, 1 + 1 / _STEPS, 1 + 1.5 / _STEPS)
+"""The factors on the scale to try. They drift by 0, 1 and 1½ steps over the whole range."""
 
 
 @graph_pass(requires=[FLOAT])
 def suit_levels(model: ir.Model, samples: Samples, ranges: Ranges) -> Ranges:
+    """`ranges`, with an input's range adjusted where that at least halves its rounding noise."""
     inputs = next(samples.batches(_SAMPLES)).inputs
     names = map(name_of, model.graph.inputs)
     return ranges | {name: _suited(inputs[name], ranges[name]) for name in names}
@@ -40,8 +42,8 @@ def _suited(x: Array, seen: Range) -> Range:
 
     def noise(limits: Range) -> float:
         """An error that is the same for all levels goes into the first layer's bias."""
-        on = choose_qparams(limits, PORT_BITS, "affine")
-        errors = on.dequantize(on.quantize(levels)) - levels
+        params = choose_qparams(limits, PORT_BITS, "affine")
+        errors = params.dequantize(params.quantize(levels)) - levels
         return float(np.cov(errors / gap, fweights=counts, ddof=0)) + 1e-6
 
     factors = (gap / parts * _STEPS / (high - low) * stretch for stretch in _STRETCHES)

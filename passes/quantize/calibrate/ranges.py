@@ -10,10 +10,12 @@ from capsc.ir.quantization import Range, Ranges, find_qparams
 from capsc.passes.quantize.chains import Chains
 
 _FLAT = 1 / 1024
-"""A function that moves by less than this share of its range has stopped, to an int8 eye."""
+"""A change by less than this share of a function's range counts as flat: ¼ of an 8-bit step."""
 
 
-def suit_readers(graph: ir.Graph, ranges: Ranges, chains: Chains, wide: set[ir.Value]) -> Ranges:
+def fit_ranges_to_readers(
+    graph: ir.Graph, ranges: Ranges, chains: Chains, wide: set[ir.Value]
+) -> Ranges:
     ranges = dict(ranges)
     for root in dict.fromkeys(chains.roots.values()):
         private = all(reader in chains.roots for reader in root.consumers())
@@ -21,7 +23,7 @@ def suit_readers(graph: ir.Graph, ranges: Ranges, chains: Chains, wide: set[ir.V
             root in wide or root.is_graph_output() or root.is_graph_input() or find_qparams(root)
         )
         if private and free and name_of(root) in ranges:
-            ranges[name_of(root)] = _where_it_matters(chains, root, ranges[name_of(root)])
+            ranges[name_of(root)] = _without_flat_ends(chains, root, ranges[name_of(root)])
     for node in reversed(graph):
         if node.op_type == "Concat" and name_of(node.outputs[0]) in ranges:
             for value in activations(node):
@@ -29,8 +31,8 @@ def suit_readers(graph: ir.Graph, ranges: Ranges, chains: Chains, wide: set[ir.V
     return ranges
 
 
-def _where_it_matters(chains: Chains, root: ir.Value, seen: Range) -> Range:
-    """Without the ends over which every function of `root` is flat, as a sigmoid's tails are."""
+def _without_flat_ends(chains: Chains, root: ir.Value, seen: Range) -> Range:
+    """`seen`, less the ends where every function of `root` is flat, like a sigmoid's tails."""
     x = np.linspace(*seen, 1024)
     first, last = len(x) - 1, 0
     for node in (node for node, its_root in chains.roots.items() if its_root is root):
@@ -45,7 +47,7 @@ def _where_it_matters(chains: Chains, root: ir.Value, seen: Range) -> Range:
 
 
 def _share(ranges: Ranges, value: ir.Value, limits: Range) -> None:
-    """A layer whose result is only concatenated can write it on the grid of the whole."""
+    """A tensor that is only concatenated takes the whole's range, and needs no requantizing."""
     while sole_consumer(value):
         ranges[name_of(value)] = limits
         producer = value.producer()

@@ -13,6 +13,7 @@ from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize.calibrate import calibrate
 
 _COUNT = 64
+"""Four pictures for each of four styles at four degrees of blur."""
 
 
 def synthetic_pictures(model: ir.Model) -> dict[str, Array]:

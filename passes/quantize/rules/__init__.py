@@ -80,6 +80,7 @@ def _type(value: ir.Value) -> str:
 
 
 def refusal(graph: ir.Graph, errors: Sequence[NodeError]) -> CapscError:
+    """One error that lists all of `errors`, in the order of the graph."""
     if len(errors) == 1:
         return errors[0]
     order = {node: number for number, node in enumerate(graph)}
@@ -90,11 +91,11 @@ def refusal(graph: ir.Graph, errors: Sequence[NodeError]) -> CapscError:
 
 def _ends(graph: ir.Graph, refused: set[ir.Node]) -> list[str]:
     """The outputs that need no refused node, and the last tensors before those nodes."""
-    spoilt: set[ir.Value] = set()
+    tainted: set[ir.Value] = set()
     ends: list[ir.Value] = []
     for node in graph:
-        if node in refused or not spoilt.isdisjoint(node.inputs):
-            spoilt.update(node.outputs)
-            ends += [x for x in activations(node) if x not in spoilt and x.producer()]
-    ends = [value for value in graph.outputs if value not in spoilt] + ends
+        if node in refused or not tainted.isdisjoint(node.inputs):
+            tainted.update(node.outputs)
+            ends += [x for x in activations(node) if x not in tainted and x.producer()]
+    ends = [value for value in graph.outputs if value not in tainted] + ends
     return [name_of(value) for value in ends if value.dtype == ir.DataType.FLOAT]

@@ -25,7 +25,12 @@ from capsc.passes.quantize.rules.operands import (
 )
 from capsc.passes.quantize.rules.reductions import reduce
 
-_HALF_OF_A_SUM = (1 << 30) - (1 << 16)
+_QADD_WEIGHT = 1 << 14
+"""The weight of a QAdd's coarser operand: the largest power of two in an int16."""
+_QADD_SCALE_RATIO = 1e3
+"""With an input that much coarser than the output, a QAdd's shifted sum nears 32 bits."""
+_LARGEST_TERM = (1 << 30) - (1 << 16)
+"""Two such terms fit 32 bits, with room for rounding the weight of a 16-bit operand."""
 
 
 def _operands(q: Quantizer, node: ir.Node) -> list[Operand]:
@@ -39,18 +44,18 @@ def _emit(
     terms: Sequence[tuple[Operand, int]],
     unit: float,
 ) -> None:
-    """`terms` are the operands with their weights. One step of the function's result is `unit`."""
+    """`terms` are the operands with their weights. `unit` is the scale of the function's result."""
     operands, weights = zip(*sorted(terms, key=lambda term: term[0].is_constant), strict=True)
     inputs, fields = split(operands)
     op = QBinary(function=function, weights=weights, **fields, **result.requantization(unit, 1))
     q.define(result.value, q.add(result.node, op, inputs, result.qparams))
 
 
-def _on_one_scale(
+def _emit_at_common_scale(
     q: Quantizer, result: Result, function: Function, operands: Sequence[Operand], sign: int = 1
 ) -> None:
     largest = max(each.qparams.scale * each.reach for each in operands)
-    unit = float(snap(largest / _HALF_OF_A_SUM, q.scheme))
+    unit = float(snap(largest / _LARGEST_TERM, q.scheme))
     a, b = (round(each.qparams.scale / unit) for each in operands)
     _emit(q, result, function, [(operands[0], a), (operands[1], sign * b)], unit)
 
@@ -63,11 +68,11 @@ def _add(q: Quantizer, node: ir.Node) -> None:
     if (
         not plain
         or any(each.qparams.bits > 8 for each in operands)
-        or largest > 1e3 * result.qparams.scale
+        or largest > _QADD_SCALE_RATIO * result.qparams.scale
     ):
-        _on_one_scale(q, result, "add", operands, sign)
+        _emit_at_common_scale(q, result, "add", operands, sign)
         return
-    unit = largest / (1 << 14)
+    unit = largest / _QADD_WEIGHT
     a, b = round(operands[0].qparams.scale / unit), sign * round(operands[1].qparams.scale / unit)
     bias = -a * operands[0].qparams.zero_point - b * operands[1].qparams.zero_point
     largest_sum = abs(a) * operands[0].qparams.span + abs(b) * operands[1].qparams.span
@@ -83,11 +88,11 @@ def _extreme(q: Quantizer, node: ir.Node) -> None:
         else constant_operand(q, arrange(np.clip(bound, *result.qparams.range)))
         for value in node.inputs
     ]
-    _on_one_scale(q, result, "max" if node.op_type == "Max" else "min", operands)
+    _emit_at_common_scale(q, result, "max" if node.op_type == "Max" else "min", operands)
 
 
 def _mul(q: Quantizer, node: ir.Node) -> None:
-    """A product that is only summed never exists in memory."""
+    """A Mul that only feeds a ReduceSum is fused into it, so the product is never stored."""
     operands, reader = _operands(q, node), sole_consumer(node.outputs[0])
     if reader and reader.op_type == "ReduceSum" and not find_qparams(node.outputs[0]):
         axes = reduced_axes(reader)
@@ -109,8 +114,8 @@ def _div(q: Quantizer, node: ir.Node) -> None:
         _product(q, node, a, constant_operand(q, arrange(1 / divisor)))
         return
     if (dividend := constant_of(node.inputs[0])) is not None:
-        on = constant_qparams(q, dividend)
-        a = Operand(on, constant_tensor(q, node, arrange(dividend), on))
+        params = constant_qparams(q, dividend)
+        a = Operand(params, constant_tensor(q, node, arrange(dividend), params))
     weight = 1 << 30 - (a.reach - 1).bit_length()
     _emit(
         q, q.result(node), "div", [(a, weight), (b, 1)], a.qparams.scale / b.qparams.scale / weight

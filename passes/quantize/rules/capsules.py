@@ -11,7 +11,7 @@ from capsc.ir.graph import shape_of
 from capsc.ir.ops import Length, QLength, QSquash, Squash
 from capsc.ir.ops.copy import positions
 from capsc.ir.quantization import QuantParams
-from capsc.passes.quantize.qparams import snap
+from capsc.passes.quantize.qparams import WIDE_BITS, snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rules.gains import Curve, curve
 
@@ -19,12 +19,14 @@ from capsc.passes.quantize.rules.gains import Curve, curve
 def squashed_qparams(
     q: Quantizer, value: ir.Value, gain: Curve, size: int
 ) -> tuple[QuantParams, Curve]:
-    """The grid for the result of a squash, and the part of its curve that fits there."""
-    on = q.choose_qparams(value, symmetric=True)
-    gain = gain.limited(on.range[1] * math.sqrt(size))
-    if on.bits == 16:  # the table holds lengths, which exceed any one component
-        on = QuantParams(float(snap(max(gain.longest, 1e-30) / 32767, q.scheme)), 0, 16)
-    return on, gain
+    """The parameters for a squash's result, and its curve clipped to what they can hold."""
+    params = q.choose_qparams(value, symmetric=True)
+    gain = gain.limited(params.range[1] * math.sqrt(size))
+    if params.bits == WIDE_BITS:  # the table holds lengths, which exceed any one component
+        params = QuantParams(
+            float(snap(max(gain.longest, 1e-30) / params.limits[1], q.scheme)), 0, params.bits
+        )
+    return params, gain
 
 
 def largest_square_sum(x: ir.Value, size: int) -> int:
@@ -41,11 +43,13 @@ def _squash(q: Quantizer, node: ir.Node) -> None:
     source, output = Squash.from_node(node), node.outputs[0]
     x = _axis_last(q, node, source.axis)
     size = shape_of(x)[-1]
-    on, gain = squashed_qparams(
+    params, gain = squashed_qparams(
         q, output, curve(node, source.gain, qparams(x).scale, largest_square_sum(x, size)), size
     )
-    table, shift = gain.table(on.scale)
-    y = q.add(node, QSquash(table=table, table_shift=shift, size=size, bits=on.bits), [x], on)
+    table, shift = gain.table(params.scale)
+    y = q.add(
+        node, QSquash(table=table, table_shift=shift, size=size, bits=params.bits), [x], params
+    )
     q.define(output, y, np.moveaxis(positions(shape_of(y)), -1, source.axis))
 
 

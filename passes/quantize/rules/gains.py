@@ -12,7 +12,9 @@ from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array
 
 _LARGEST_ENTRY = 32767
+"""Tables are int16."""
 _LARGEST_SHIFT = 8
+"""The most fractional bits in an entry. They take an 8-bit output's entries to 16 bits."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Curve:
 
 
 def curve(node: ir.Node, gain: str, input_scale: float, largest_q: int) -> Curve:
+    """Sample the expression `gain`, for integer sums of squares up to `largest_q`."""
     knots = gain_knots(largest_q)
     q = knots * input_scale**2
     lengths = gains.evaluate(gain, q) * np.sqrt(q)

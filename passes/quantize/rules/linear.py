@@ -22,6 +22,13 @@ from capsc.passes.quantize.tuning import Choice, LayerTuning
 
 TOO_MANY_AXES = "its window has more than three axes."
 
+_FINEST_RATIO = 2**22
+"""The most accumulator steps in a bias, or in one step of the output. Finer ones would not show."""
+_SUM_BITS = 29
+"""Of an int32's 31, one is left for rounding the weights up and one for `keep_source`."""
+_FEWEST_SUM_BITS = 16
+"""Below this, the layer is refused rather than given useless weights."""
+
 
 class Geometry(TypedDict):
     """The fields of a WindowOp."""
@@ -51,7 +58,7 @@ def as_image(q: Quantizer, x: ir.Value) -> ir.Value:
 
 
 def define_image(q: Quantizer, value: ir.Value, image: ir.Value) -> None:
-    """Make an HWC image the twin of a tensor that has its channels first."""
+    """Make an HWC image the integer form of a tensor that has its channels first."""
     q.define(value, image, positions(shape_of(image)).transpose(0, 3, 1, 2))
 
 
@@ -119,31 +126,34 @@ def _rounded(
     scheme: Scheme,
     layer: LayerTuning,
 ) -> tuple[Array, Array, Array]:
-    """The int8 weights, their scales, and a bias that keeps the mean of every output as it was."""
+    """The int8 weights, their scales, and a bias that is corrected for each output's mean error."""
     exact = weights.reshape(groups, len(weights) // groups, -1).astype(np.float64)
-    seen, bits = layer.seen, layer.choice.bits
-    centred = None if seen is None else seen - seen.mean(1, keepdims=True)
+    input_rows, bits = layer.input_rows, layer.choice.bits
+    centred = None if input_rows is None else input_rows - input_rows.mean(1, keepdims=True)
     channels = np.broadcast_to(np.arange(exact.shape[2]) % weights.shape[3], exact[:, 0].shape)
     kept = prune(exact, channels, layer.choice.pruned, centred)
     rows = kept.reshape(len(weights), -1)
     scales = snap(_safe_scales(weight_scales(rows, bits, scheme), rows, bias, x, y), scheme)
     steps = scales.reshape(groups, -1, 1)
     integers = layer.once(steps.tobytes(), lambda: round_weights(kept, steps, bits, centred))
-    if seen is not None:
+    if input_rows is not None:
         wanted, got = (
-            v.mean(1, np.float64)[:, None] for v in (seen, x.dequantize(x.quantize(seen)))
+            v.mean(1, np.float64)[:, None]
+            for v in (input_rows, x.dequantize(x.quantize(input_rows)))
         )
         bias = bias + (exact * wanted - integers * steps * got).sum(2).ravel()
     return integers.astype(np.int8).reshape(weights.shape), scales, bias
 
 
 def _safe_scales(scales: Array, rows: Array, bias: Array, x: QuantParams, y: QuantParams) -> Array:
-    """Those scales, short of sums that overflow or precision that nothing can see."""
-    scales = np.maximum(scales, np.abs(bias) / x.scale / 2**22)
-    scales = np.maximum(scales, y.scale / x.scale / 2**22)
+    """Coarsen weight scales until no accumulator can overflow, whatever the input."""
+    scales = np.maximum(scales, np.abs(bias) / x.scale / _FINEST_RATIO)
+    scales = np.maximum(scales, y.scale / x.scale / _FINEST_RATIO)
     _, shift = quantize_multipliers(scales * x.scale / y.scale)
     largest_sums = x.span * np.abs(rows).sum(1) + np.abs(bias) / x.scale
-    return np.asarray(np.maximum(scales, largest_sums / 2.0 ** max(29 - shift, 16)))
+    return np.asarray(
+        np.maximum(scales, largest_sums / 2.0 ** max(_SUM_BITS - shift, _FEWEST_SUM_BITS))
+    )
 
 
 RULES = {

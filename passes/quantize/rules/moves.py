@@ -13,35 +13,35 @@ from capsc.ir.quantization import QuantParams, find_qparams
 from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
 
 
-def requantized(q: Quantizer, node: ir.Node, x: ir.Value, on: QuantParams) -> ir.Value:
-    if qparams(x) == on:
+def requantized(q: Quantizer, node: ir.Node, x: ir.Value, params: QuantParams) -> ir.Value:
+    if qparams(x) == params:
         return x
-    return q.add(node, q.requantize_op(x, Result(node, node.outputs[0], on)), [x], on)
+    return q.add(node, q.requantize_op(x, Result(node, node.outputs[0], params)), [x], params)
 
 
 def define_moved(
     q: Quantizer, node: ir.Node, value: ir.Value, x: ir.Value, index: Array | None = None
 ) -> None:
-    """Define a result that keeps its input's grid, unless the source model fixed another."""
+    """Define a result that keeps its input's parameters, unless the source model fixed others."""
     q.define(value, requantized(q, node, x, find_qparams(value) or qparams(x)), index)
 
 
-def constant_tensor(q: Quantizer, node: ir.Node, array: Array, on: QuantParams) -> ir.Value:
+def constant_tensor(q: Quantizer, node: ir.Node, array: Array, params: QuantParams) -> ir.Value:
     """A constant of `node` in the arena, as 0 · x + constant for one element x of an input."""
     x = q.move(q.integer(activations(node)[0]), np.zeros([1] * array.ndim, np.int32))
-    low, high = on.limits
+    low, high = params.limits
     op = QBinary(
         function="add",
         weights=(0, 1),
-        constant=on.quantize(array).astype(np.int16),
+        constant=params.quantize(array).astype(np.int16),
         input_zero_points=(0,),
         multiplier=np.array([1 << 30], np.int32),
         shift=2,
         low=low,
         high=high,
-        bits=on.bits,
+        bits=params.bits,
     )
-    return q.add(node, op, [x], on)
+    return q.add(node, op, [x], params)
 
 
 def _move(q: Quantizer, node: ir.Node) -> None:
@@ -57,15 +57,15 @@ def _concat(q: Quantizer, node: ir.Node) -> None:
         None if value.const_value is not None else qparams(q.integer(value)) for value in sources
     }
     shared = all_qparams.pop() if len(all_qparams) == 1 else None
-    on = find_qparams(output) or shared or q.choose_qparams(output)
+    params = find_qparams(output) or shared or q.choose_qparams(output)
     parts = [
-        requantized(q, node, q.integer(value), on)
+        requantized(q, node, q.integer(value), params)
         if (array := constant_of(value)) is None
-        else constant_tensor(q, node, array, on)
+        else constant_tensor(q, node, array, params)
         for value in sources
     ]
     axis = node.attributes.get_int("axis", 0) % len(shape_of(output))
-    q.define(output, q.add(node, QConcat(axis=axis, bits=on.bits), parts, on))
+    q.define(output, q.add(node, QConcat(axis=axis, bits=params.bits), parts, params))
 
 
 def _clamp(q: Quantizer, node: ir.Node) -> None:

@@ -32,7 +32,7 @@ class Operand:
 
     @property
     def reach(self) -> int:
-        """The most that an integer can differ from the zero point."""
+        """A bound on |integer − zero point|."""
         return (1 << self.qparams.bits - 1) + abs(self.qparams.zero_point)
 
     @property
@@ -45,8 +45,8 @@ def constant_qparams(q: Quantizer, array: Array) -> QuantParams:
 
 
 def constant_operand(q: Quantizer, array: Array) -> Operand:
-    on = constant_qparams(q, array)
-    return Operand(on, on.quantize(array))
+    params = constant_qparams(q, array)
+    return Operand(params, params.quantize(array))
 
 
 def operand(q: Quantizer, value: ir.Value | None, arrange: Arrange) -> Operand:

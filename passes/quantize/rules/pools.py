@@ -41,7 +41,7 @@ def _maximum(q: Quantizer, node: ir.Node, x: ir.Value, op: QMaxPool) -> ir.Value
 def _average(
     q: Quantizer, node: ir.Node, x: ir.Value, windows: QMaxPool, counted: Shape
 ) -> tuple[ir.Value, ir.Value]:
-    """The float tensor that the average ends in, and its integers."""
+    """The float tensor that the average gives, after any fused clamp, and its integer form."""
     divisors, result = windows.taps_within(counted, shape_of(x)), q.result(node)
     least, most = int(divisors.min()), int(divisors.max())
     table = np.maximum(np.arange(1, most + 1), least) if least < most else most

@@ -20,6 +20,9 @@ from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rules.capsules import largest_square_sum
 from capsc.passes.quantize.rules.operands import Arrange, Operand, operand, split
 
+_GUARD_BITS = 12
+"""A 64-bit sum keeps so many bits below the output's step: with a 16-bit output, 28 in all."""
+
 
 def reduce(
     q: Quantizer,
@@ -32,7 +35,7 @@ def reduce(
     """Define the result of `node` as factor · fold(product of the operands)."""
     inputs, fields = split(sorted(operands, key=lambda each: each.is_constant))
     result, unit = q.result(node), factor * math.prod(each.qparams.scale for each in operands)
-    drop = min(max(math.floor(math.log2(result.qparams.scale / unit)) - 12, 0), 62)
+    drop = min(max(math.floor(math.log2(result.qparams.scale / unit)) - _GUARD_BITS, 0), 62)
     op = QReduce(
         fold=fold, axes=axes, drop=drop, **fields, **result.requantization(unit * 2**drop, 1)
     )
@@ -79,13 +82,13 @@ def _argmax(q: Quantizer, node: ir.Node) -> None:
     x = _axes_last(q, q.integer(node.inputs[0]), [node.attributes.get_int("axis", 0)])
     if (size := shape_of(x)[-1]) > 256:
         raise NodeError(node, f"it chooses among {size} values, and an int8 output holds 256.")
-    on = QuantParams(1.0, 0 if size <= 128 else -128)
+    params = QuantParams(1.0, 0 if size <= 128 else -128)
     sign, last = (
         1 if node.op_type == "ArgMax" else -1,
         node.attributes.get_int("select_last_index", 0),
     )
-    op = QArgMax(sign=sign, last=int(bool(last)), zero_point=on.zero_point)
-    q.define(node.outputs[0], q.add(node, op, [x], on))
+    op = QArgMax(sign=sign, last=int(bool(last)), zero_point=params.zero_point)
+    q.define(node.outputs[0], q.add(node, op, [x], params))
 
 
 def _contract(q: Quantizer, node: ir.Node, terms: Sequence[str], output: str) -> None:

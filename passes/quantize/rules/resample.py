@@ -17,7 +17,9 @@ from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rules.moves import define_moved, requantized
 
 _FILL = -1
+"""The coordinate of a position that takes the fill value."""
 _LONGEST_AXIS = (1 << 31) // ONE - 1
+"""Its fixed-point coordinates fit an int32."""
 
 
 def _pick(

@@ -33,7 +33,9 @@ from capsc.passes.quantize.rules.gains import Curve, curve
 from capsc.passes.quantize.tuning import LayerTuning
 
 _LARGEST_CAPSULE_SCALE = 128
+"""The largest power of two in a uint8."""
 _LONGEST_SUM = 1 << 28
+"""The bound on the length of s, whose square then fits 64 bits with room to spare."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def _predictions(
 
     # The sum over the input capsules is one matrix product, were all couplings equal.
     matrix = weights.astype(np.float64).transpose(1, 2, 0, 3).reshape(1, outputs * size, -1)
-    matrix = prune(matrix, capsules, layer.choice.pruned, layer.seen)
+    matrix = prune(matrix, capsules, layer.choice.pruned, layer.input_rows)
     weights = by_capsule(matrix)
     reach, divisor = u.largest_offset, 1 << PREDICTION_SHIFT
     finest = weight_scales(weights.reshape(count, -1), bits, scheme)
@@ -68,7 +70,9 @@ def _predictions(
     unit = float(snap(unit or 1.0, scheme))
     while True:
         multiples = snap(np.clip(np.ceil(finest / unit - 1e-9), 1, None), scheme)
-        integers = by_capsule(round_weights(matrix, unit * multiples[capsules], bits, layer.seen))
+        integers = by_capsule(
+            round_weights(matrix, unit * multiples[capsules], bits, layer.input_rows)
+        )
         limits = np.ceil(np.abs(integers).sum(3) * multiples[:, None, None] * reach / divisor)
         if limits.max() <= PREDICTION_LIMIT:
             break
@@ -166,8 +170,8 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
     last = curve(node, source.gain, unit, _LONGEST_SUM**2)
     _, outputs, size, _ = source.weights.shape
     together = {"capsule": size, "outputs": outputs, "element": 1}[_squash_along(source)]
-    on, last = squashed_qparams(q, node.outputs[0], last, together)
-    table, table_shift = last.table(on.scale)
+    params, last = squashed_qparams(q, node.outputs[0], last, together)
+    table, table_shift = last.table(params.scale)
 
     offset, offset_scale = None, 0
     if isinstance(source, AttentionRouting) and source.offset is not None:
@@ -195,9 +199,9 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
         table_shift=table_shift,
         inner_table=inner_table,
         inner_table_shift=inner_shift,
-        bits=on.bits,
+        bits=params.bits,
     )
-    q.define(node.outputs[0], q.add(node, op, [u], on))
+    q.define(node.outputs[0], q.add(node, op, [u], params))
 
 
 RULES = {"AttentionRouting": Rule(_routing), "DynamicRouting": Rule(_routing)}

@@ -1,10 +1,13 @@
-"""Give the quiet channels of a tensor more of its 8 bits.
+"""Cross-layer equalization: give the small channels of a tensor more of its 8 bits.
 
-A tensor has one scale, and its loudest channel sets it. So the layer that makes a quiet channel
+A tensor has one scale, and its largest channel sets it. So the layer that makes a small channel
 multiplies it, and the layers that read it divide by as much. Depthwise networks gain most.
 
-Requires a simplified float graph. Ensures the same outputs. The tensors between the layers change,
-so calibrate afterwards.
+The rescaling is that of Nagel et al., "Data-Free Quantization Through Weight Equalization and Bias
+Correction", ICCV 2019 (arXiv:1906.04721). They take the factors from the weights' ranges. Our
+weights have a scale for each channel, so we take them from the activations' ranges.
+
+The outputs stay the same. The tensors between the layers change, so calibrate afterwards.
 """
 
 import numpy as np
@@ -28,6 +31,7 @@ _FEWEST_SAMPLES = 16
 _MARGIN, _POWER = 1.5, 0.8
 """A channel grows by (room / margin) ^ power, which keeps some room for inputs yet to be seen."""
 _LARGEST_FACTOR = 16
+"""The readers' weights for a channel shrink by as much, and so lose at most 4 bits."""
 
 
 @graph_pass(requires=[FLOAT, SIMPLIFIED], ensures=[FLOAT, SIMPLIFIED])
@@ -78,7 +82,10 @@ def _scale_layer(layer: ir.Node, before: Array, after: Array) -> None:
 
 
 def _raise_ceiling(clip: ir.Node, scales: Array) -> None:
-    """Each channel gets its own. No channel passed the old one, so the kernels keep to that."""
+    """Scale a Clip's upper limit for each channel.
+
+    No channel grows past the old limit, so the kernels can keep that one.
+    """
     r, limits = Rewrite(clip), clamp_of(clip)
     assert limits is not None
     y = r.add("Relu", activations(clip))

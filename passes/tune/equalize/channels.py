@@ -19,6 +19,7 @@ from capsc.passes.simplify.volumes import WINDOWED
 from capsc.passes.simplify.weights import is_linear
 
 PINNED = 0
+"""The channel id of every element that cannot be scaled."""
 
 
 def channels_of(graph: ir.Graph) -> dict[ir.Value, Array]:

@@ -1,4 +1,4 @@
-"""Equalising keeps the float outputs, and brings the integer ones closer."""
+"""Cross-layer equalization keeps the float outputs, and brings the integer ones closer."""
 
 import numpy as np
 import pytest

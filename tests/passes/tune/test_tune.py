@@ -62,7 +62,7 @@ def correlated(rng, count):
 
 
 @pytest.mark.parametrize("bits", [4, 8])
-def test_compensated_rounding_beats_nearest_on_inputs_that_it_never_saw(bits):
+def test_gptq_rounding_beats_nearest_on_inputs_that_it_never_saw(bits):
     rng = np.random.default_rng(0)
     weights, seen, fresh = rng.normal(size=(1, 20, 48)), correlated(rng, 500), correlated(rng, 500)
     weights[..., 5] = 0
@@ -149,7 +149,7 @@ def test_pruned_inputs_cost_neither_weights_nor_work(tuner, target):
     assert_exact(model, target)
 
 
-def test_the_menu_knows_the_size_of_each_choice(tuner, space):
+def test_the_search_space_knows_the_size_of_each_choice(tuner, space):
     rng = np.random.default_rng(0)
     for _ in range(3):
         picks = {name: rng.integers(len(each.choices)) for name, each in space.candidates.items()}
