@@ -30,7 +30,7 @@ from capsc.passes.quantize.prequantized import fixed_ranges
 
 _FEW_SAMPLES = 32
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
-_SECTION = re.compile(r"[A-Za-z_.][A-Za-z0-9_.]{0,126}")
+_SECTION = re.compile(r"[A-Za-z_.$][A-Za-z0-9_.$-]{0,126}")
 _TAKEN = re.compile(r"(?i)capsc(_.*)?|assert|features|limits|math|string|std(bool|def|int|io|lib)")
 
 
@@ -87,9 +87,11 @@ def analyze(model: Any, target: str, *, calib: Any = None, **options: Any) -> bu
         except BudgetError as error:
             refusals.append(error)
             if error.memory == "RAM":
-                settings = dataclasses.replace(settings, ram=None, optimize="ram")
+                settings = dataclasses.replace(
+                    settings, ram=None, optimize="ram", shared_region=None
+                )
             else:
-                settings = dataclasses.replace(settings, flash=None)
+                settings = dataclasses.replace(settings, flash=None, shared_region=None)
 
 
 def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]) -> Build:

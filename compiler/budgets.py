@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from capsc.compiler.profiling import Profile
 from capsc.compiler.settings import Settings
-from capsc.frontends.linker_script import LinkerScript
+from capsc.frontends.linker_script import LinkerScript, Part
 from capsc.ir.errors import BudgetError, CapscWarning
 
 
@@ -27,21 +27,34 @@ class Analysis(Profile):
 
 def from_script(settings: Settings, script: LinkerScript) -> Settings:
     """With the budgets that no flag gave."""
-    for section in (settings.arena_section, settings.weights_section):
-        if section and not script.region_of(section):
-            warnings.warn(
+    sections: dict[Part, str | None] = {
+        "arena": settings.arena_section,
+        "weights": settings.weights_section,
+    }
+    for part, section in sections.items():
+        if section and not script.output_section(part, section, settings.name):
+            _warn(
                 f"{script.path} does not place the section {section}. "
-                "Add it to the script, or the linker will choose a place for it.",
-                CapscWarning,
-                stacklevel=1,
+                "Add it to the script, or the linker will choose a place for it."
             )
-    ram = script.region_for("RAM", settings.arena_section, ".bss")
-    if settings.ram is None and ram:
-        settings = dataclasses.replace(settings, ram=ram.length)
-    flash = script.region_for("flash", settings.weights_section, ".rodata", ".text")
-    if settings.flash is None and flash:
-        settings = dataclasses.replace(settings, flash=flash.length)
-    return settings
+    rams, flashes = (script.regions_of(*each, settings.name) for each in sections.items())
+    ram, flash = settings.ram, settings.flash
+    for memory, regions, budget in (("ram", rams, ram), ("flash", flashes, flash)):
+        if budget is None and not regions:
+            _warn(f"{script.path} gives the model no {memory} region. Give --{memory} as well.")
+    shared = [region.length for region in flashes if rams and region.overlaps(rams[0])]
+    room = min((region.length for region in flashes), default=None)
+    if shared and room is not None and ram is not None and flash is None:
+        flash = min(room, max(shared[0] - ram, 0))
+    if rams and ram is None:
+        ram = max(rams[0].length - (flash or 0) * bool(shared), 0)
+    unsplit = shared[0] if shared and settings.ram is None and settings.flash is None else None
+    flash = room if flash is None else flash
+    return dataclasses.replace(settings, ram=ram, flash=flash, shared_region=unsplit)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CapscWarning, stacklevel=1)
 
 
 @contextmanager
@@ -50,7 +63,7 @@ def naming_larger_regions(script: LinkerScript | None) -> Iterator[None]:
     try:
         yield
     except BudgetError as error:
-        largest = script.region_for(error.memory, None) if script else None
+        largest = script.largest(error.memory) if script else None
         if not largest or largest.length < error.needed:
             raise
         flag = "--arena-section" if error.memory == "RAM" else "--weights-section"
@@ -64,6 +77,11 @@ def naming_larger_regions(script: LinkerScript | None) -> Iterator[None]:
 def judge(
     profile: Profile, settings: Settings, refusals: list[BudgetError], shrunk: list[str]
 ) -> Analysis:
+    if settings.shared_region is not None:
+        # The arena and its stack take their part of the one region, and the rest is for flash.
+        ram = min(profile.ram_bytes or profile.arena_bytes, settings.shared_region)
+        flash = min(settings.flash or 0, settings.shared_region - ram)
+        settings = dataclasses.replace(settings, ram=ram, flash=flash)
     reasons = [f"{error.cause} {error.next_step}" for error in refusals]
     for memory, used, budget in (
         ("RAM", profile.ram_bytes, settings.ram),

@@ -52,7 +52,27 @@ def fit_flash(
 def fits(tuner: Tuner, settings: Settings) -> bool:
     """Whether the model meets the budget with nothing narrowed or pruned."""
     assert settings.flash is not None
-    return _Sizes(tuner, settings).flash_bytes({}) <= settings.flash
+    settings = split_region(tuner, {}, settings)
+    return _Sizes(tuner, settings).flash_bytes({}) <= (settings.flash or 0)
+
+
+def split_region(tuner: Tuner, pinned: Choices, settings: Settings) -> Settings:
+    """Where arena and weights share a region, give each its budget.
+
+    The arena has its usual size if the weights then fit whole. If not, speed goes before accuracy
+    does: the arena is the smallest, and the search shrinks the weights into the rest.
+    """
+    if (region := settings.shared_region) is None:
+        return settings
+    for optimize in dict.fromkeys((settings.optimize, "ram")):
+        free = replace(settings, ram=None, optimize=optimize, shared_region=None)
+        _, plan = emit(finish(tuner.quantize(pinned), pinned, free), free)
+        ram = min(plan.arena_bytes + settings.backend.stack_bytes, region)
+        flash = min(settings.flash or region, region - ram)
+        split = replace(free, ram=ram, flash=flash)
+        if _Sizes(tuner, split).flash_bytes(pinned) <= flash:
+            break
+    return split
 
 
 def cost(tuner: Tuner, integer: ir.Model) -> dict[str, Any] | None:

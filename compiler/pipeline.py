@@ -46,6 +46,7 @@ def compile_model(
     choices = settings.choices(weighted_layers(model)) if settings.choices else {}
     tuner = _equalized(model, samples, settings, choices) or _tuner(model, samples, settings)
     model, fit = tuner.model, None
+    settings = flash.split_region(tuner, choices, settings)
     if settings.flash is not None:
         choices, fit = flash.fit_flash(tuner, choices, settings, say)
     choices = {name: choice for name, choice in choices.items() if choice != Choice()}

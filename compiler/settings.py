@@ -24,6 +24,8 @@ class Settings:
     preprocess: str | None = None
     ram: int | None = None
     flash: int | None = None
+    shared_region: int | None = None
+    """The bytes of a memory that holds the arena and the weights both, if one does."""
     choices: Callable[[Sequence[Weighted]], Choices] | None = None
     """Gives the widths and pruning that the user pinned, for a model with those layers."""
     arena_section: str | None = None

@@ -1,20 +1,14 @@
-"""The memory regions of a GNU ld script, and which of them a model's arena and weights go to."""
+"""The MEMORY block of a GNU ld script, and the expressions that give its addresses and sizes."""
 
-import codecs
 import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import lark
 
-from capsc.ir.errors import CapscError
-
-_LARGEST_FILE = 1 << 20
-_DEEPEST_INCLUDE = 10
 _WORD = (1 << 64) - 1
 
 _GRAMMAR = r"""
@@ -82,83 +76,19 @@ class Region:
             return "RAM"
         return "flash" if allowed or re.search("text|code", name) else None
 
-
-@dataclass(frozen=True)
-class LinkerScript:
-    path: Path
-    regions: dict[str, Region]
-    """By name, and by alias."""
-    text: str
-
-    def region_of(self, section: str) -> Region | None:
-        placed = re.search(
-            rf"(?:(?<![\w.]){re.escape(section)}\*?[\s)][^{{}}]*"
-            rf"|(?<![\w.]){re.escape(section)}\s[^{{}};]*\{{[^{{}}]*)\}}\s*>\s*([\w.$]+)",
-            self.text,
+    def overlaps(self, other: "Region") -> bool:
+        return (
+            self.origin < other.origin + other.length and other.origin < self.origin + self.length
         )
-        return self.regions.get(placed[1]) if placed else None
 
-    def region_for(self, kind: str, section: str | None, *usual: str) -> Region | None:
-        """Where the script puts `section` or the usual ones, or else its largest of that kind.
-
-        An arena is one block, so regions never add up.
-        """
-        for name in (section, *usual):
-            if name and (region := self.region_of(name)):
-                return region
-        candidates = [region for region in self.regions.values() if region.kind == kind]
-        return max(candidates, key=lambda region: region.length, default=None)
+    def admits(self, flags: str) -> bool:
+        """Whether its attributes attract a section with those, such as "ax", that has no region."""
+        wanted, _, unwanted = self.attributes.lower().replace("l", "i").partition("!")
+        return bool(set(flags) & set(wanted)) and not set(flags) & set(unwanted)
 
 
-def read_linker_script(path: Path) -> LinkerScript:
-    text = _read(path, 0)
-    blocks = list(re.finditer(r"\bMEMORY\s*\{([^{}]*)\}", text))
-    values = _Values(text)
-    try:
-        for block in blocks:
-            values.read_regions("\n" * text.count("\n", 0, block.start(1)) + block[1])
-    except lark.UnexpectedInput as error:
-        line = text.split("\n")[error.line - 1].strip() if (error.line or 0) > 0 else ""
-        raise _unreadable(path, f"its MEMORY block makes no sense at '{line[:80]}'") from None
-    except (ValueError, ZeroDivisionError, TypeError, RecursionError) as error:
-        cause = str(error) if isinstance(error, ValueError) else "an expression has no value"
-        raise _unreadable(path, cause) from None
-    if not values.regions:
-        raise _unreadable(path, "it has no MEMORY block with a region in it")
-    aliases = re.findall(r'REGION_ALIAS\s*\(\s*"?([\w.$]+)"?\s*,\s*"?([\w.$]+)', text)
-    known = {alias: values.regions[name] for alias, name in aliases if name in values.regions}
-    return LinkerScript(path, values.regions | known, text)
-
-
-def _unreadable(path: Path, cause: str) -> CapscError:
-    return CapscError(
-        f"The linker script {path} cannot be used: {cause}.",
-        "Give the script that ld reads, after any preprocessing, or give --ram and --flash.",
-    )
-
-
-def _read(path: Path, depth: int) -> str:
-    """The text with no comments, and with the files beside it that it includes."""
-    try:
-        with path.open("rb") as stream:
-            data = stream.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise _unreadable(path, (error.strerror or "it cannot be read").lower()) from None
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-
-    def included(match: re.Match[str]) -> str:
-        other = path.parent / match[1]
-        return _read(other, depth + 1) if other.is_file() else ""
-
-    text = re.sub(r"\r\n?", "\n", text)
-    comments = r'("[^"\n]*")|/\*.*?(?:\*/|\Z)|//[^\n]*|^[ \t]*# [^\n]*'
-    text = re.sub(
-        comments, lambda m: m[1] or " " + "\n" * m[0].count("\n"), text, flags=re.S | re.M
-    )
-    if len(data) > _LARGEST_FILE or depth > _DEEPEST_INCLUDE or text.count("INCLUDE") > 64:
-        raise _unreadable(path, "it is larger than 1 MiB, or includes too much")
-    return re.sub(r'\bINCLUDE\s+"?([\w./+-]{1,200})"?', included, text)
+NO_VALUE = (ValueError, ZeroDivisionError, TypeError, RecursionError)
+"""What evaluating a well-formed expression can raise."""
 
 
 @cache
@@ -166,7 +96,7 @@ def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, start=["memory", "sum"], parser="lalr")
 
 
-class _Values:
+class Memory:
     """Evaluates expressions as ld does: in 64 unsigned bits, and symbols only when needed."""
 
     def __init__(self, text: str) -> None:
@@ -186,6 +116,14 @@ class _Values:
                 raise ValueError(f"the length of {label} is negative")
             flags = "".join(map(str, attributes)).strip("() ")
             self.regions[label] = Region(label, flags, self._value(origin), size)
+
+    def region_at(self, address: str) -> Region | None:
+        """The region that holds the address, if that expression has a value before linking."""
+        try:
+            at = self._value(_parser().parse(address, "sum"))
+        except (lark.UnexpectedInput, *NO_VALUE):
+            return None
+        return next((r for r in self.regions.values() if 0 <= at - r.origin < r.length), None)
 
     def _value(self, tree: object) -> int:
         assert isinstance(tree, lark.Tree)
