@@ -25,6 +25,7 @@ from capsc.compiler.validation.execution import Executor
 from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
 from capsc.runners.board import Board
+from capsc.runners.manifest import port_bytes
 
 
 class Build:
@@ -80,7 +81,7 @@ class Build:
     ) -> profiling.Profile:
         """Count one inference, on one sample of `x` or, without data, on noise.
 
-        `bytes` and a `.bin` file are the raw int8 input buffers, one after another.
+        `bytes` and a `.bin` file are the raw input buffers, one after another.
         """
         inputs = self._one_sample(x, sample, preprocess)
         with self._executor.pool.device() as device:
@@ -113,14 +114,15 @@ class Build:
             return validation.validate(self._executor, samples, progress, board)
 
     def _one_sample(self, x: Any, sample: int, preprocess: str | None) -> list[bytes]:
-        sizes = [port["size"] for port in self.inputs]
+        """The raw input buffers for `profile`."""
         if x is None:
-            return list(map(np.random.default_rng(0).bytes, sizes))
+            rng = np.random.default_rng(0)
+            return [buffer.noise(rng) for buffer in self._executor.inputs]
         if isinstance(x, str | os.PathLike) and Path(x).suffix.lower() == ".bin":
             x = _read_raw(Path(x))
         if isinstance(x, bytes | bytearray):
             _check_sample(sample, 1)
-            return _split_raw(bytes(x), sizes)
+            return _split_raw(bytes(x), list(map(port_bytes, self.inputs)))
         samples = self._executor.open(x, preprocess, limit=max(sample, 0) + 1)
         _check_sample(sample, len(samples))
         _, stored = deque(self._executor.batches(samples), maxlen=1).pop()
@@ -137,6 +139,7 @@ def load(folder: str | os.PathLike[str], library: str | os.PathLike[str] | None 
 
 
 def _merge_batch(samples: Array) -> Array:
+    """Drop the model's own batch axis of 1, so that the axis of samples takes its place."""
     return samples[:, 0] if samples.shape[1:2] == (1,) else samples
 
 
@@ -156,6 +159,6 @@ def _split_raw(data: bytes, sizes: list[int]) -> list[bytes]:
     if len(data) != sum(sizes):
         raise CapscError(
             f"The raw input has {len(data):,} bytes, but the model takes {sum(sizes):,}.",
-            "Give the int8 buffer of each input, one after another, or give a .npy file.",
+            "Give the raw buffer of each input, one after another, or give a .npy file.",
         )
     return [data[sum(sizes[:index]) :][:size] for index, size in enumerate(sizes)]

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from capsc import runners
+from capsc.runners.manifest import port_dtype
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Profile:
     compiler: str
     """The C compiler that the figures hold for."""
     outputs: list[list[int]]
-    """For each output, its int8 values in buffer order."""
+    """For each output, its values as the C buffer holds them."""
     macs: int
     instructions: int | None
     cycles: int | None
@@ -45,7 +48,10 @@ def measure(device: runners.Device, inputs: list[bytes]) -> Profile:
     return Profile(
         target=manifest["target"],
         compiler=device.program.compiler,
-        outputs=[memoryview(output).cast("b").tolist() for output in measured.outputs],
+        outputs=[
+            np.frombuffer(data, port_dtype(port)).tolist()
+            for port, data in zip(manifest["outputs"], measured.outputs, strict=True)
+        ],
         macs=manifest["macs"],
         instructions=measured.total.instructions,
         cycles=measured.total.cycles,

@@ -2,9 +2,9 @@
 
 from capsc.runners.device import Device, Profile
 from capsc.runners.machine import Cost, Footprint, RunError
+from capsc.runners.manifest import Manifest
 from capsc.runners.platforms import linked_size, load
 from capsc.runners.pool import Pool
-from capsc.runners.program import Manifest
 
 __all__ = [
     "Cost",

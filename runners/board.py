@@ -15,15 +15,18 @@ import serial
 
 from capsc.ir.errors import CapscError
 from capsc.runners.machine import check_status
-from capsc.runners.program import Manifest
+from capsc.runners.manifest import Manifest, port_bytes
 
+_RESULT = struct.Struct("<iI")
+"""What comes before the outputs in a reply: the run's status and its cycles."""
+# Frames are delimited and escaped as in SLIP (RFC 1055).
 _END, _ESCAPE = b"\xc0", b"\xdb"
 _ESCAPED_END, _ESCAPED_ESCAPE = b"\xdb\xdc", b"\xdb\xdd"
 _IDENTIFY, _RUN, _DAMAGED = b"I", b"R", b"D"
 _ATTEMPTS, _SILENT_ATTEMPTS = 8, 3
 _GREETING_SECONDS = 2.0
 _POLL_SECONDS = 0.02
-_BITS_PER_BYTE = 10
+_BITS_PER_BYTE = 10  # with the start bit and the stop bit
 
 
 class Board:
@@ -59,9 +62,10 @@ class Board:
         yield map(self.run, samples)
 
     def run(self, inputs: Sequence[bytes]) -> list[bytes]:
-        edges = list(accumulate((port["size"] for port in self._manifest["outputs"]), initial=8))
+        sizes = map(port_bytes, self._manifest["outputs"])
+        edges = list(accumulate(sizes, initial=_RESULT.size))
         reply = self._exchange(_RUN, b"".join(inputs), edges[-1], self._timeout)
-        status, cycles = struct.unpack_from("<iI", reply)
+        status, cycles = _RESULT.unpack_from(reply)
         check_status(status)
         self.cycles.append(cycles)
         return [reply[start:end] for start, end in pairwise(edges)]

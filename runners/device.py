@@ -12,6 +12,7 @@ from typing import Self
 
 from capsc.ir.errors import UsageError
 from capsc.runners.machine import ARENA_PAINT, Cost, Footprint, Machine
+from capsc.runners.manifest import layer_outputs, port_bytes
 from capsc.runners.program import Program
 
 Boot = Callable[[Program, Path], Machine]
@@ -59,19 +60,24 @@ class Device:
         return self._plain.outputs()
 
     def trace(self, inputs: Sequence[bytes]) -> list[bytes]:
-        """Each layer's whole output, put together from its rows. Rows not computed are zeros."""
-        buffers = [layer["output"] for layer in self.program.manifest["layers"]]
-        rows = [[bytes(buffer["row_bytes"])] * buffer["rows"] for buffer in buffers]
+        """Every output of every layer, in order, put together from its rows.
+
+        Rows that were not computed are zeros.
+        """
+        layers = [
+            [(each, [bytes(each["row_bytes"])] * each["rows"]) for each in layer_outputs(layer)]
+            for layer in self.program.manifest["layers"]
+        ]
         machine = self._traced.feed(inputs)
 
-        def on_row(layer: int, row: int) -> None:
-            buffer = buffers[layer]
-            row = min(row, buffer["rows"] - 1)  # a global pool makes its one row in many steps
-            offset = buffer["offset"] + row % buffer["rows_held"] * buffer["row_bytes"]
-            rows[layer][row] = machine.read(self._traced.arena + offset, buffer["row_bytes"])
+        def on_row(layer: int, step: int) -> None:
+            for buffer, rows in layers[layer]:
+                row = min(step, buffer["rows"] - 1)  # a global pool makes its row in many steps
+                offset = buffer["offset"] + row % buffer["rows_held"] * buffer["row_bytes"]
+                rows[row] = machine.read(self._traced.arena + offset, buffer["row_bytes"])
 
         machine.run(on_row)
-        return [b"".join(layer) for layer in rows]
+        return [b"".join(rows) for outputs in layers for _, rows in outputs]
 
     def profile(self, inputs: Sequence[bytes], by_layer: bool = True) -> Profile:
         """The totals are the plain program's; the traced one says how the layers share them."""
@@ -108,7 +114,9 @@ class _Loaded:
     def __init__(self, machine: Machine, program: Program) -> None:
         self.machine = machine
         manifest = program.manifest
-        ports = [(machine.locate(index), port["size"]) for index, port in enumerate(program.ports)]
+        ports = [
+            (machine.locate(index), port_bytes(port)) for index, port in enumerate(program.ports)
+        ]
         split = len(manifest["inputs"])
         self._inputs, self._outputs = ports[:split], ports[split:]
         self.arena: int = machine.locate(0) - manifest["inputs"][0]["offset"]

@@ -35,10 +35,13 @@ _EXIT = FLASH - _PAGE
 """The return address of every call; the emulator stops there."""
 _DATA = unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE
 _HOOKED_SLOWDOWN = 10
+"""The time limit is multiplied by this while a Python hook runs for every basic block."""
 
 
 @dataclass(frozen=True)
 class Architecture:
+    """An instruction set, in Unicorn's constants."""
+
     family: int
     mode: int
     program_counter: int
@@ -48,6 +51,7 @@ class Architecture:
     code_tag: int
     """The low bit of a code address."""
     count: Callable[[bytes], int]
+    """Counts the instructions in a piece of machine code."""
 
 
 THUMB = Architecture(

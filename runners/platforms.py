@@ -15,7 +15,8 @@ from capsc.runners.emulator import RISCV32, THUMB, Core, EmulatedMachine
 from capsc.runners.host import HostMachine
 from capsc.runners.image import Image, link_image
 from capsc.runners.libraries import find_library
-from capsc.runners.program import Manifest, Program
+from capsc.runners.manifest import Manifest
+from capsc.runners.program import Program
 from capsc.runners.qemu_machine import QemuMachine
 from capsc.runners.toolchain import Cpu, choose_compiler
 

@@ -1,19 +1,18 @@
 """A build folder, and how to link it with a harness."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from capsc.runners import toolchain
 from capsc.runners.libraries import Library
-
-Manifest = Mapping[str, Any]
-"""The contents of model.json."""
+from capsc.runners.manifest import Manifest
 
 
 @dataclass(frozen=True)
 class Program:
+    """A build folder with the compiler, flags and library to build it with."""
+
     folder: Path
     manifest: Manifest
     cpu: toolchain.Cpu
@@ -24,6 +23,7 @@ class Program:
     time_limit: float
     """Seconds after which an inference counts as hung."""
     traced: bool = False
+    """Whether the model calls the harness after each row of each layer."""
 
     @property
     def ports(self) -> list[Manifest]:

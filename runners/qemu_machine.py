@@ -17,6 +17,7 @@ from capsc.runners.toolchain import HARNESS
 
 _BOARD = "mps3-an547"
 _OPTIONS = ("-semihosting-config", "enable=on,target=native", "-icount", "shift=7")
+"""With -icount, the clock advances by a fixed time for each instruction, and counts them."""
 _FAULTS = {
     1 << 0: "a jump to memory that holds no code",
     1 << 1: "an access to memory that is not its own, or a write to flash",

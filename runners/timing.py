@@ -14,6 +14,8 @@ import capstone
 
 @dataclass(frozen=True)
 class Timing:
+    """A core's cycle model."""
+
     block_cycles: Callable[[bytes], int]
     """The cycles of straight-line code."""
     refill_cycles: int

@@ -7,6 +7,7 @@ import jinja2
 
 from capsc.compiler.report.figures import ROW_HEIGHT, arena_map, colour, graph_gutter
 from capsc.ir.plan import Plan
+from capsc.runners.manifest import layer_outputs
 
 
 def render(manifest: Mapping[str, Any], plan: Plan) -> str:
@@ -19,7 +20,7 @@ def render(manifest: Mapping[str, Any], plan: Plan) -> str:
         keep_trailing_newline=True,
         finalize=_printable,
     )
-    environment.filters |= {"colour": colour, "grouped": "{:,}".format}
+    environment.filters |= {"colour": colour, "grouped": "{:,}".format, "outputs": layer_outputs}
     return environment.get_template("page.html.j2").render(
         build=manifest, graph=graph_gutter(plan), arena=arena_map(plan), row_height=ROW_HEIGHT
     )

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+import onnx_ir as ir
 
 from capsc.ir.graph import name_of
 from capsc.ir.plan import Lifetime, Plan, storage_of
 
+# Lengths are in SVG units.
 ROW_HEIGHT = 28
 _LANE_WIDTH = 10
 _WIDTH, _HEIGHT = 1000, 300
 _COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733")
 _MOST_TICKS = 40
+"""As many layer numbers as fit legibly under the arena map."""
 
 
 def colour(layer: int) -> str:
@@ -20,7 +23,7 @@ def colour(layer: int) -> str:
 
 @dataclass(frozen=True)
 class Gutter:
-    """The graph, beside a table that has a row for each layer."""
+    """The drawing of the graph, beside a table that has a row for each layer."""
 
     width: int
     x: int
@@ -28,9 +31,14 @@ class Gutter:
     """SVG paths."""
 
 
+def _producer_numbers(plan: Plan) -> dict[ir.Value, int]:
+    """For each output of a layer, that layer's number in running order."""
+    return {y: number for number, layer in enumerate(plan.layers) for y in layer.outputs}
+
+
 def graph_gutter(plan: Plan) -> Gutter:
     """An edge that skips layers swings out into the nearest lane that is free all the way."""
-    row = {layer.output: number for number, layer in enumerate(plan.layers)}
+    row = _producer_numbers(plan)
     sources = ((storage_of(x), layer) for layer in plan.layers for x in layer.inputs)
     edges = {(row[value], row[layer.output]) for value, layer in sources if value in row}
     lanes: list[set[int]] = []
@@ -53,6 +61,8 @@ def graph_gutter(plan: Plan) -> Gutter:
 
 @dataclass(frozen=True)
 class Area:
+    """One buffer on the arena map, as a tooltip and an SVG path."""
+
     title: str
     path: str
     layer: int | None = None
@@ -69,13 +79,13 @@ class ArenaMap:
     tensors: list[Area]
     scratch: list[Area]
     spans: list[tuple[float, float, str]]
-    """Where each stream starts and ends, and the numbers of its layers."""
+    """Where each fusion group starts and ends, and the numbers of its layers."""
 
 
 def arena_map(plan: Plan) -> ArenaMap:
-    number = {layer.output: index for index, layer in enumerate(plan.layers)}
-    steps = [group.layers[turn].steps for group in plan.groups for turn in group.schedule]
-    xs = np.concatenate([[0], np.cumsum(1 / np.array(steps))]) * _WIDTH / max(len(number), 1)
+    number, layer_count = _producer_numbers(plan), len(plan.layers)
+    steps = [group.layers[index].steps for group in plan.groups for index in group.schedule]
+    xs = np.concatenate([[0], np.cumsum(1 / np.array(steps))]) * _WIDTH / max(layer_count, 1)
 
     def path(lifetime: Lifetime, offset: int) -> str:
         left = xs[np.clip(lifetime.birth // 2, 0, len(steps))]
@@ -101,7 +111,7 @@ def arena_map(plan: Plan) -> ArenaMap:
         scratch.append(Area(f"Scratch: {largest.size:,} bytes", path(during, largest.offset)))
         first, last = (number[group.layers[n].output] for n in (0, -1))
         label = f"{first}" if first == last else f"{first}–{last}"
-        crowded = first == last and first % -(-len(number) // _MOST_TICKS)
+        crowded = first == last and first % -(-layer_count // _MOST_TICKS)
         spans.append((round(xs[step], 1), round(xs[end], 1), "" if crowded else label))
         step = end
     inputs = [area for area in areas if area.layer is None]

@@ -1,9 +1,10 @@
-"""Between real-valued tensors in the source's layout and the model's int8 C buffers."""
+"""Conversion between real-valued tensors in the source's layout and the model's C buffers."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +12,13 @@ from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import Array
 from capsc.ir.ports import Port
 from capsc.ir.quantization import QuantParams
-from capsc.runners import Manifest
+from capsc.runners.manifest import Manifest, port_dtype
+
+_RANGE_MARGIN, _OUTLIER_SHARE = 0.1, 0.01
+"""Data is on the wrong scale if over 1% of it lies more than a tenth of the range outside it.
+
+Data like the calibration set has a few values just outside. A missed /255 puts most far outside.
+"""
 
 
 @dataclass(frozen=True)
@@ -21,26 +28,49 @@ class Buffer(Port):
     qparams: QuantParams
     tensor: str
     """Its name in the integer graph."""
+    dtype: np.dtype[Any]
+    """The type of the values in the C buffer."""
 
     @classmethod
     def from_json(cls, port: Manifest) -> Self:
-        qparams = QuantParams(port["scale"], port["zero_point"])
-        return cls(port["name"], tuple(port["shape"]), tuple(port["perm"]), qparams, port["tensor"])
+        dtype, shape, perm = port_dtype(port), tuple(port["shape"]), tuple(port["perm"])
+        qparams = QuantParams(port["scale"], port["zero_point"], bits=8 * dtype.itemsize)
+        return cls(port["name"], shape, perm, qparams, port["tensor"], dtype)
 
     def encode(self, x: Array) -> Array:
-        return self.store(self.qparams.quantize(x))
+        """From real values in the source's layout, to the C buffer's type and layout."""
+        levels = x / np.float32(self.qparams.scale)
+        if self.dtype.kind == "f":
+            levels = levels + self.qparams.zero_point
+        else:
+            levels = np.clip(np.rint(levels) + self.qparams.zero_point, *self._limits)
+        return self.store(levels.astype(self.dtype))
 
     def decode(self, stored: Array) -> Array:
+        """The inverse of `encode`."""
         return self.qparams.dequantize(stored.transpose(0, *np.argsort(self.perm) + 1))
 
     def from_bytes(self, samples: Sequence[bytes]) -> Array:
-        return np.frombuffer(b"".join(samples), np.int8).reshape(-1, *self.stored_shape)
+        return np.frombuffer(b"".join(samples), self.dtype).reshape(-1, *self.stored_shape)
+
+    def noise(self, rng: np.random.Generator) -> bytes:
+        """Random contents for the C buffer. Random bytes would give floats such as NaN."""
+        count = math.prod(self.shape)
+        if self.dtype.kind == "f":
+            return rng.standard_normal(count).astype(self.dtype).tobytes()
+        return rng.bytes(count * self.dtype.itemsize)
+
+    @property
+    def _limits(self) -> tuple[int, int]:
+        return np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
 
     def check_range(self, x: Array) -> bool:
         """Whether the data is on the build's scale. If not, which is the usual slip, warn."""
-        low, high = self.qparams.range
-        margin = (high - low) / 10
-        too_wide = np.mean((x < low - margin) | (x > high + margin)) > 0.01
+        if self.dtype.kind == "f":
+            return True
+        low, high = ((end - self.qparams.zero_point) * self.qparams.scale for end in self._limits)
+        margin = (high - low) * _RANGE_MARGIN
+        too_wide = np.mean((x < low - margin) | (x > high + margin)) > _OUTLIER_SHARE
         if is_off := too_wide or 0 < np.ptp(x) < 2 * self.qparams.scale:
             warnings.warn(
                 f"The data for the input '{self.name}' runs from {x.min():.3g} to {x.max():.3g}, "

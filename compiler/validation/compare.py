@@ -1,5 +1,6 @@
-"""Target against reference against float."""
+"""Comparing the target's outputs with the integer reference, the float model and the labels."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from statistics import median_low
@@ -13,6 +14,7 @@ from capsc.compiler.validation.scoring import Score
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array
 from capsc.runners.board import Board
+from capsc.runners.manifest import layer_outputs
 
 Progress = Callable[[int, int], None]
 """Called with the number of samples that are done, and the number in all."""
@@ -20,7 +22,7 @@ Progress = Callable[[int, int], None]
 
 @dataclass(frozen=True)
 class Mismatch:
-    """Where the target first left the reference."""
+    """Where the target first differs from the reference."""
 
     sample: int
     layer: str | None
@@ -60,7 +62,7 @@ class Validation:
     agreement: float | None
     """How often the target's class is the float model's."""
     snr_db: dict[str, float | None]
-    """Each output of the target against float."""
+    """The signal-to-noise ratio of each output of the target, against the float model."""
     first_mismatch: Mismatch | None
     layers: list[LayerCheck]
     losses: list[Loss]
@@ -88,7 +90,7 @@ def validate(
         done, mismatches = done + len(results), mismatches + len(wrong)
         arrays = zip(outputs, join_samples(outputs, results), strict=True)
         score.add([buffer.decode(x) for buffer, x in arrays], floats, batch.labels)
-    mismatch, differing = _locate(executor, *first) if first else (None, {})
+    mismatch, differing = locate_mismatch(executor, *first) if first else (None, {})
     if board and mismatch and not mismatch.layer:
         mismatch = replace(mismatch, detail="the board differs, though the simulator is right")
     return Validation(
@@ -113,25 +115,25 @@ def _figures(board: Board) -> BoardFigures:
     return BoardFigures(board.port, median_low(board.cycles) or None, board.retries)
 
 
-def _locate(
+def locate_mismatch(
     executor: Executor, sample: int, stored: list[Array]
 ) -> tuple[Mismatch, dict[int, int]]:
     """Trace one sample: the first layer that differs, and how many values differ in each."""
     with executor.pool.device() as device:
         traced = device.trace(split_samples(stored)[0])
-    wanted = [x[0] for x in executor.reference_layers(stored)]
-    got = [
-        np.frombuffer(data, x.dtype).reshape(x.shape)
-        for data, x in zip(traced, wanted, strict=True)
-    ]
-    differing = {index: int(np.sum(got[index] != x)) for index, x in enumerate(wanted)}
-    for index, count in differing.items():
-        if count:
-            name = executor.manifest["layers"][index]["name"]
-            return Mismatch(sample, name, _describe(got[index], wanted[index])), differing
-    return Mismatch(
-        sample, None, "the outputs differ, though each traced layer is right"
-    ), differing
+    pairs = zip(traced, executor.reference_layers(stored), strict=True)
+    first, differing = None, Counter[int]()
+    for index, layer in enumerate(executor.manifest["layers"]):
+        outputs = layer_outputs(layer)
+        for output in outputs:
+            data, (wanted,) = next(pairs)
+            got = np.frombuffer(data, wanted.dtype).reshape(wanted.shape)
+            differing[index] += int(np.sum(got != wanted))
+            if differing[index] and not first:
+                which = f"in its output '{output['tensor']}', " if len(outputs) > 1 else ""
+                first = Mismatch(sample, layer["name"], which + _describe(got, wanted))
+    unlocated = Mismatch(sample, None, "the outputs differ, though each traced layer is right")
+    return first or unlocated, differing
 
 
 def _describe(got: Array, wanted: Array) -> str:

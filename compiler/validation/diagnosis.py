@@ -15,12 +15,14 @@ _UNDERUSED = 0.25
 
 @dataclass(frozen=True)
 class Loss:
+    """The error that one input or layer adds to the model's outputs."""
+
     name: str
     op: str
     share: float
-    """Of the error that all the layers add to the outputs, in percent."""
+    """Its percentage of the error that all the layers add to the outputs."""
     snr_db: float
-    """What the outputs would have, if this layer alone were integer."""
+    """The outputs' signal-to-noise ratio if this layer alone were quantized."""
     saturated: float
     """The percentage of its values that lie beyond its range."""
     cause: Cause
@@ -46,14 +48,18 @@ def rank(blames: list[Blame], manifest: Manifest) -> list[Loss]:
     ]
 
 
-def _used(blame: Blame) -> float:
+def _share_of_range_used(blame: Blame) -> float:
     return blame.peak / max(map(abs, blame.qparams.range))
 
 
 def _cause(blame: Blame) -> Cause:
     worst = max(blame.rounding, blame.clipping, blame.arithmetic)
     if worst == blame.rounding:
-        return "range" if _used(blame) < _UNDERUSED and blame.qparams.bits == 8 else "rounding"
+        return (
+            "range"
+            if _share_of_range_used(blame) < _UNDERUSED and blame.qparams.bits == 8
+            else "rounding"
+        )
     return "saturation" if worst == blame.clipping else "weights"
 
 

@@ -21,13 +21,15 @@ from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array
 from capsc.ir.session import Session
 from capsc.passes.tune.attribution import Attribution, Blame
+from capsc.runners.manifest import layer_outputs
 from capsc.runners.reference import Reference
 
 _BATCH = 64
+"""Samples run together: enough to spread NumPy's overhead, few enough to hold in memory."""
 
 
 class Executor:
-    """Each way is set up when it is first used. `stored` is an int8 array for each input."""
+    """Each way is set up on first use. `stored` holds each input in its C type and layout."""
 
     def __init__(self, files: Files, manifest: runners.Manifest, library: Path | None) -> None:
         self._files, self.manifest, self._library = files, manifest, library
@@ -39,7 +41,7 @@ class Executor:
         return open_samples(data, shapes, preprocess or self.manifest["preprocess"], limit)
 
     def batches(self, samples: Samples) -> Iterator[tuple[Batch, list[Array]]]:
-        """Warns once for each input whose data does not suit its range."""
+        """Each batch and its stored form. Warns once for each input that is off its range."""
         trusted = self.inputs
         for batch in samples.batches(_BATCH):
             trusted = [each for each in trusted if each.check_range(batch.inputs[each.name])]
@@ -59,15 +61,18 @@ class Executor:
         return self._reference(self._feeds(stored))
 
     def reference_layers(self, stored: Sequence[Array]) -> list[Array]:
-        tensors = [layer["output"]["tensor"] for layer in self.manifest["layers"]]
+        """Every output of every layer, in the order of `Device.trace`."""
+        tensors = [y["tensor"] for layer in self.manifest["layers"] for y in layer_outputs(layer)]
         return Reference(self._integer, tensors)(self._feeds(stored))
 
     def floats(self, batch: Batch) -> list[Array]:
+        """The float model's outputs."""
         samples = zip(*batch.inputs.values(), strict=True)
         results = [self._float(dict(zip(batch.inputs, x, strict=True))) for x in samples]
         return [np.stack([result[buffer.name] for result in results]) for buffer in self.outputs]
 
     def blames(self, samples: Samples) -> list[Blame]:
+        """The error that each input and each layer adds to the outputs."""
         source, quantized = self._graph("onnx/float.onnx"), self._graph("onnx/quantized.onnx")
         return Attribution(source, quantized).measure(quantized, samples)
 

@@ -13,7 +13,7 @@ from capsc.passes.tune.fidelity import decibels
 
 
 def class_count(shape: Shape) -> int | None:
-    """Of an output that holds a score or a capsule for each class; None for any other."""
+    """The number of classes, if the output holds a score or a capsule for each; else None."""
     sizes = [size for size in shape if size > 1]
     is_image = len(shape) >= 4 and len(sizes) > 1 and shape[1] == 1
     return sizes[0] if len(sizes) in (1, 2) and not is_image else None

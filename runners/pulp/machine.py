@@ -21,8 +21,9 @@ CPU = Cpu(
 
 _L2_BASE = 0x1C00_0000
 _SET_ARENA, _COUNT = 5, 6
+"""The commands that the simulator adds to those of harness/server.h."""
 _SLOWDOWN = 30
-"""Of the RTL, against the other machines."""
+"""The time limit is multiplied by this, since RTL simulation is far slower than emulation."""
 
 
 def link_with_shim(program: Program, scratch: Path) -> Image:
@@ -65,7 +66,8 @@ class ClusterMachine(ServedMachine):
 
         self.run(on_row)
         end = self._ask(_COUNT)
-        return Measurement(_between(start, end, Cost()), by_layer, end[3])
+        *_, stack_bytes = end
+        return Measurement(_between(start, end, Cost()), by_layer, stack_bytes)
 
     def _explain_exit(self, status: int, log: str) -> RunError:
         def function(match: re.Match[str]) -> str:
@@ -76,6 +78,6 @@ class ClusterMachine(ServedMachine):
 
 
 def _between(start: tuple[int, ...], end: tuple[int, ...], earlier: Cost) -> Cost:
-    """The simulator's counters wrap at 32 bits."""
+    """`earlier` plus the cost between two answers to _COUNT, whose counters wrap at 32 bits."""
     instructions, cycles = ((end[n] - start[n]) % 2**32 for n in (1, 2))
     return Cost(instructions + (earlier.instructions or 0), cycles + (earlier.cycles or 0))

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from capsc.compiler.build import Build, load
     from capsc.compiler.profiling import Profile
     from capsc.compiler.validation.compare import Validation
+    from capsc.runners.graph_files import onnxruntime_session
 
 __all__ = [
     "Analysis",
@@ -25,6 +26,7 @@ __all__ = [
     "compile",
     "convert",
     "load",
+    "onnxruntime_session",
 ]
 
 # Left alone, onnxruntime keeps a device identifier on disk and reports each session to its maker.
@@ -32,14 +34,15 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 # Imported on first use, so that `capsc --help` does not wait for NumPy and ONNX.
 _HOMES = {
-    "Analysis": "budgets",
-    "Build": "build",
-    "Profile": "profiling",
-    "Validation": "validation.compare",
-    "analyze": "api",
-    "compile": "api",
-    "convert": "api",
-    "load": "build",
+    "Analysis": "compiler.budgets",
+    "Build": "compiler.build",
+    "Profile": "compiler.profiling",
+    "Validation": "compiler.validation.compare",
+    "analyze": "compiler.api",
+    "compile": "compiler.api",
+    "convert": "compiler.api",
+    "load": "compiler.build",
+    "onnxruntime_session": "runners.graph_files",
 }
 
 if not TYPE_CHECKING:
@@ -47,7 +50,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'capsc' has no attribute '{name}'")
-        return getattr(import_module(f"capsc.compiler.{_HOMES[name]}"), name)
+        return getattr(import_module(f"capsc.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

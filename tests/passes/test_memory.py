@@ -9,13 +9,14 @@ from capsc import backends
 from capsc.compiler import pipeline
 from capsc.ir.errors import CapscError, CapscWarning
 from capsc.ir.graph import shape_of
-from capsc.ir.ops import QRequantize
+from capsc.ir.ops import QRequantize, QRunningMaxPool
 from capsc.ir.plan import Buffer, layers_of, size_of
 from capsc.ir.targets import TARGETS
 from capsc.passes.memory import Planner
 from support import layers
 from support.integer import Graph, assert_exact
 from support.memory import check_plan
+from support.two_outputs import running_maximum, without_kernels
 
 M4 = TARGETS["cortex-m4"]
 SAME = (1, 1, 1, 1)
@@ -35,7 +36,7 @@ def chain(*channels, size=24, window=(3, 3), pads=SAME):
 
 
 def random_network(seed):
-    """A tree of convolutions, rescalings and reshapes, with strides, pads and several outputs."""
+    """A tree of strided and padded convolutions, requantizations and reshapes."""
     rng, graph = np.random.default_rng(seed), Graph()
     tensors = [graph.input((1, *rng.integers(4, 20, 2).tolist(), int(rng.integers(1, 5))))]
     for _ in range(rng.integers(2, 10)):
@@ -77,16 +78,16 @@ def test_no_plan_overwrites_a_live_byte_or_beats_its_lower_bound(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_streamed_and_overlapped_buffers_give_the_references_bytes(seed):
+def test_fused_and_overlapped_buffers_give_the_references_bytes(seed):
     assert_exact(random_network(seed), "cortex-m4", {"optimize": ("speed", "ram")[seed % 2]})
 
 
-def test_the_checker_catches_a_ring_that_is_one_row_short():
+def test_the_checker_catches_a_line_buffer_that_is_one_row_short():
     model = chain(1, 16, 16, 1)
     plan = planner(model).fastest()
     middle = plan.layers[0].output
-    ring = plan.buffers[middle]
-    short = {**plan.buffers, middle: Buffer(ring.offset, ring.size - 24 * 16)}
+    lines = plan.buffers[middle]
+    short = {**plan.buffers, middle: Buffer(lines.offset, lines.size - 24 * 16)}
     with pytest.raises(AssertionError, match="overwritten"):
         check_plan(model.graph, replace(plan, buffers=short))
 
@@ -101,7 +102,7 @@ def test_an_output_overlaps_its_input():
     assert planner(model).smallest().arena_bytes < 1.1 * size_of(model.graph.inputs[0])
 
 
-def test_a_rescaling_works_in_place():
+def test_a_requantization_works_in_place():
     graph = Graph()
     graph.add(QRequantize(multiplier=np.int32([1 << 30])), graph.input((1, 4000)))
     assert planner(graph.model()).fastest().arena_bytes == 4000
@@ -141,3 +142,35 @@ def test_a_long_chain_of_equal_tensors_takes_little_more_than_one():
     _, plan = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"], optimize="ram"))
     check_plan(model.graph, plan)
     assert plan.arena_bytes < 1.25 * 25 * 5 * 64
+
+
+@pytest.mark.parametrize("by_rows", [True, False])
+@pytest.mark.parametrize("read", [(0, 1), (0,), (1,), ()])
+def test_each_output_of_a_layer_keeps_its_bytes_whichever_are_read(read, by_rows):
+    model = running_maximum(read)
+    plans = without_kernels(model, at_once=not by_rows)
+    for plan in (plans.fastest(), plans.smallest()):
+        check_plan(model.graph, plan)
+        assert plan.lower_bound <= plan.arena_bytes
+
+
+def test_a_layer_with_two_outputs_is_fused_and_the_checker_sees_its_second():
+    model = running_maximum()
+    plan = without_kernels(model).smallest()
+    sequence, last = plan.layers[1].outputs
+    assert plan.buffer(sequence).size < size_of(sequence)
+    shared = {**plan.buffers, last: Buffer(plan.buffer(sequence).offset, size_of(last))}
+    with pytest.raises(AssertionError, match="overwritten"):
+        check_plan(model.graph, replace(plan, buffers=shared))
+
+
+def test_a_running_pool_is_finished_before_a_view_with_more_rows_is_read():
+    rng, graph = np.random.default_rng(0), Graph()
+    x = graph.add(layers.conv(rng, 1, 64, (1, 1)), graph.input((1, 8, 8, 1)))
+    pooled = graph.add(QRunningMaxPool(size=(8, 8)), x)
+    graph.add(layers.conv(rng, 8, 64, (1, 1)), graph.builder.reshape(pooled, (1, 8, 1, 8)))
+    model = graph.model()
+    plan = without_kernels(model).smallest()
+    check_plan(model.graph, plan)
+    order = [group.layers[index] for group in plan.groups for index in group.schedule]
+    assert order[-8:] == [plan.layers[-1]] * 8

@@ -92,6 +92,16 @@ def test_a_device_runs_and_traces_the_model(toy, target, compiler):
         assert device.run([bytes(16)]) == [bytes(4)]
 
 
+def test_a_trace_has_every_output_of_a_layer(toy):
+    with toy("host") as device:
+        layer = device.program.manifest["layers"][1]
+        layer["outputs"] = [
+            layer["output"],
+            {"offset": 0, "row_bytes": 4, "rows": 1, "rows_held": 1},
+        ]
+        assert device.trace([INPUT]) == [bytes(range(16)), OUTPUT, OUTPUT]
+
+
 @pytest.mark.parametrize("target", ["cortex-m4", "cortex-m55", "rv32imc"])
 def test_the_layers_share_the_total(toy, target):
     with toy(target) as device:
