@@ -57,13 +57,14 @@ def _not_integer(graph: ir.Graph) -> Iterator[str]:
             yield f"tensor '{value.name}' has no quantization parameters of its own type"
     for node in graph:
         op, inputs, output = op_of(node), activations(node), node.outputs[0]
+        shapes = [shape_of(value) for value in node.outputs]
         if not isinstance(op, IntegerOp):
             if node.op_type != "Reshape":
                 yield f"node '{node.name}' is a {node.op_type}"
         elif op.dtype != dtype_of(output):
             yield f"node '{node.name}' writes {op.dtype} to a tensor of {dtype_of(output)}"
-        elif (shape := op.output_shape(*map(shape_of, inputs))) != shape_of(output):
-            yield f"node '{node.name}' writes {shape} to a tensor of shape {shape_of(output)}"
+        elif (written := op.output_shapes(*map(shape_of, inputs))) != shapes:
+            yield f"node '{node.name}' writes {written} to tensors of shapes {shapes}"
         elif isinstance(op, QConv) and op.input_dtype != dtype_of(inputs[0]):
             yield f"node '{node.name}' takes {op.input_dtype}, and is given {dtype_of(inputs[0])}"
 

@@ -9,9 +9,10 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.builder import Builder, qparams
-from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
+from capsc.ir.graph import Array, Shape, activations, dtype_of, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QCopy
 from capsc.ir.ops.copy import positions
+from capsc.ir.quantization import set_qparams
 
 MOST_AXES_TO_PERMUTE = 6
 """Every permutation is tried, and six axes have 720."""
@@ -107,11 +108,15 @@ class Layout:
         return self.views[old]
 
     def add(self, node: ir.Node, op: IntegerOp, inputs: list[ir.Value]) -> ir.Value:
-        """Append `op` in place of the old `node`."""
+        """Append `op` in place of the old `node`, which has one output."""
         old = node.outputs[0]
         return self.builder.add(op, inputs, qparams(old), node.name or "", name_of(old))
 
     def keep(self, node: ir.Node, op: IntegerOp) -> None:
-        """Run `op` as it is, on inputs in their own order."""
-        inputs = [self.stored(value) for value in activations(node)]
-        self.views[node.outputs[0]] = View.of(self.add(node, op, inputs))
+        """Run `op` as it is, with all its inputs and outputs in their own order."""
+        builder, inputs = self.builder, [self.stored(value) for value in activations(node)]
+        outputs = [builder.new_tensor(name_of(v), shape_of(v), dtype_of(v)) for v in node.outputs]
+        builder.insert(op.to_node(builder.graph, inputs, outputs, node.name or ""))
+        for old, new in zip(node.outputs, outputs, strict=True):
+            set_qparams(new, qparams(old))
+            self.views[old] = View.of(new)

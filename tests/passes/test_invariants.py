@@ -88,7 +88,7 @@ def move_first_node_last(model):
     ("damage", "invariant", "message"),
     [
         (drop_qparams, invariants.INTEGER, "no quantization parameters"),
-        (misstate_shape, invariants.INTEGER, "to a tensor of shape"),
+        (misstate_shape, invariants.INTEGER, "to tensors of shapes"),
         (changed_conv(bits=16), invariants.INTEGER, "writes int16"),
         (changed_conv(input_bits=16), invariants.INTEGER, "takes int16"),
         (move_first_node_last, invariants.INTEGER, "no earlier node"),
