@@ -18,7 +18,7 @@ _FROM_PYTORCH = "If it is a PyTorch checkpoint, export it with torch.onnx.export
 def read_onnx(path: Path) -> onnx.ModelProto:
     """The model in `path`, with all of its tensors in memory."""
     content = _read(path, "The model file")
-    if content.startswith((b"PK\x03\x04", b"\x80")):
+    if content.startswith((b"PK\x03\x04", b"\x80")):  # the magic numbers of zip and pickle
         raise CapscError(f"{path} is an archive or a pickle, not an ONNX model.", _FROM_PYTORCH)
     proto = onnx.ModelProto()
     try:
@@ -39,7 +39,7 @@ def read_onnx(path: Path) -> onnx.ModelProto:
 
 
 def check_in_memory(proto: onnx.ModelProto) -> None:
-    """A ModelProto has no folder in which to look for external data."""
+    """Refuse a ModelProto with external data, as it has no folder in which to look for it."""
     for tensor in _external_tensors(proto):
         raise CapscError(
             f"The data of tensor '{tensor.name}' is in a file that was not loaded.",
@@ -99,7 +99,7 @@ def _external_tensors(proto: onnx.ModelProto) -> Iterator[onnx.TensorProto]:
 
 
 def _check_text(proto: onnx.ModelProto, path: Path) -> None:
-    """Protobuf hands back bytes for a name that is not UTF-8."""
+    """Refuse a name that is not UTF-8, for which protobuf returns bytes."""
     for message in _messages(proto):
         for field, value in message.ListFields():
             if field.type == field.TYPE_STRING and not all(

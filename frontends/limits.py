@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from capsc.ir.errors import CapscError
 
 MODEL_BYTES = 1 << 29
-"""A model file with its external data, and again all the constants computed from them."""
+"""The size of a model file with its external data; also that of all its folded constants."""
 ARCHIVE_MEMBERS, ARCHIVE_BYTES = 10_000, 1 << 30
-"""Once unpacked."""
+"""The files in an archive, and their size once unpacked."""
 TENSOR_ELEMENTS = 1 << 26
 TENSOR_RANK = 16
 NODES = 50_000
@@ -19,7 +19,7 @@ NODES = 50_000
 LOOP_ITERATIONS = 4096
 ROUTING_PASSES = 64
 NESTING = 32
-"""Of subgraphs and function calls."""
+"""The depth of subgraphs and function calls."""
 
 
 def check(amount: int, limit: int, what: str) -> None:

@@ -12,7 +12,7 @@ from capsc.ir.quantization import Range
 
 UNBOUNDED = (-math.inf, math.inf)
 CEILING = "ai.capsc.ceiling"
-"""On the result of a Min, one bound that serves as well as the bounds of its channels."""
+"""Metadata of a per-channel Min's result: a single upper limit that may replace its limits."""
 
 
 def attributes_of(node: ir.Node) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def attributes_of(node: ir.Node) -> dict[str, Any]:
 
 
 def setting(node: ir.Node, index: int, role: str) -> Array | None:
-    """An optional input that must be a constant."""
+    """The optional input `index`, which must be a constant. `role` names it in the refusal."""
     if index >= len(node.inputs) or node.inputs[index] is None:
         return None
     if (array := constant_of(node.inputs[index])) is None:
@@ -30,7 +30,7 @@ def setting(node: ir.Node, index: int, role: str) -> Array | None:
 
 
 def choice(node: ir.Node, attribute: str, *known: str) -> str:
-    """The value of a text attribute. The first that is known is the default."""
+    """The value of a string attribute, which must be one of `known`. The first is the default."""
     value = node.attributes.get_string(attribute, known[0])
     if value not in known:
         raise NodeError(node, f"its {attribute} is '{value}', and capsc has {', '.join(known)}.")
@@ -38,6 +38,7 @@ def choice(node: ir.Node, attribute: str, *known: str) -> str:
 
 
 def reduced_axes(node: ir.Node) -> tuple[int, ...]:
+    """The axes of a Reduce op, non-negative and sorted."""
     rank, axes = len(shape_of(activations(node)[0])), setting(node, 1, "axes")
     if axes is None or not axes.size:
         return () if node.attributes.get_int("noop_with_empty_axes", 0) else tuple(range(rank))
@@ -45,7 +46,7 @@ def reduced_axes(node: ir.Node) -> tuple[int, ...]:
 
 
 def window_pads(node: ir.Node, window: Shape) -> Array:
-    """Of a Conv or a pool: what it adds before and after each spatial axis, as [2, rank]."""
+    """A Conv's or a pool's padding before and after each spatial axis, as [2, rank]."""
     attributes, ones = node.attributes, [1] * len(window)
     mode = choice(node, "auto_pad", "NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER")
     if not mode.startswith("SAME"):
@@ -61,7 +62,7 @@ def window_pads(node: ir.Node, window: Shape) -> Array:
 
 
 def paddings(node: ir.Node) -> Array:
-    """Of a Pad: what it adds before and after each axis, as [rank, 2]."""
+    """A Pad's padding before and after each axis, as [rank, 2]."""
     pads, axes = setting(node, 1, "pads"), setting(node, 3, "axes")
     assert pads is not None
     spread = np.zeros((len(shape_of(node.outputs[0])), 2), int)
@@ -87,6 +88,7 @@ def clamp_of(node: ir.Node) -> Range | None:
 
 
 def constant_input(node: ir.Node, index: int, role: str) -> Array:
+    """As `setting`, for an input that the op requires."""
     array = setting(node, index, role)
     assert array is not None
     return array

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 NO_KERNEL = "capsc has no integer kernel for this operator."
 _MOST_LISTED = 40
+"""About a screenful of faults. Any more are only counted."""
 
 
 class CapscError(Exception):
@@ -49,6 +50,8 @@ class CapscWarning(UserWarning):
 
 
 class Fault(NamedTuple):
+    """One node that cannot be compiled, as a line of `many_faults`."""
+
     node: str
     op_type: str
     reason: str
@@ -75,18 +78,22 @@ def describe(node: ir.Node) -> str:
 
 
 def cut_before(node: ir.Node, last: ir.Value | None = None) -> str:
-    """Advice: keep the outputs that do without `node`, or else end at `last` or at its input."""
+    """The `--output` advice that avoids `node`.
+
+    It names the outputs that do not depend on `node`; failing that, `last` or the node's input.
+    """
     nodes, outputs = (list(node.graph), list(node.graph.outputs)) if node.graph else ([], [])
-    spoilt = set(node.outputs)
+    blocked = set(node.outputs)
     for later in nodes:
-        if not spoilt.isdisjoint(later.inputs):
-            spoilt.update(later.outputs)
+        if not blocked.isdisjoint(later.inputs):
+            blocked.update(later.outputs)
     computed = [value for value in (last, *node.inputs) if value and value.producer()]
-    kept = [value for value in outputs if value not in spoilt] or computed[:1]
+    kept = [value for value in outputs if value not in blocked] or computed[:1]
     return cut_at([value.name or "" for value in kept])
 
 
 def cut_at(tensors: Sequence[str]) -> str:
+    """The advice to end the model at `tensors`."""
     if not tensors:
         return "Change the model so that it does without this node."
     flags = " ".join(f"--output '{name}'" for name in tensors)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 TEXTBOOK = "sqrt(q) / (1 + q)"
 
 _OPERATORS = {ast.Add: "Add", ast.Sub: "Sub", ast.Mult: "Mul", ast.Div: "Div", ast.Pow: "Pow"}
-_FUNCTIONS = {"abs": 1, "exp": 1, "log": 1, "max": 2, "min": 2, "sqrt": 1, "tanh": 1}
+_ARITY = {"abs": 1, "exp": 1, "log": 1, "max": 2, "min": 2, "sqrt": 1, "tanh": 1}
 _NUMPY: dict[str, Callable[..., Array]] = {
     "Abs": np.abs,
     "Add": np.add,
@@ -38,7 +38,7 @@ _NUMPY: dict[str, Callable[..., Array]] = {
 
 
 def fold(gain: str, q: T, number: Callable[[float], T], apply: Callable[..., T]) -> T:
-    """Interpret `gain`. `apply` gets the name of an ONNX op, then its operands."""
+    """Interpret `gain`: `number` makes a constant, and `apply(op_type, *operands)` an ONNX op."""
     invalid = CapscError(
         f"The squash gain {gain[:200]!r} is not arithmetic in q.",
         "Convert the model again from its source.",
@@ -54,7 +54,7 @@ def fold(gain: str, q: T, number: Callable[[float], T], apply: Callable[..., T])
                 return apply("Neg", visit(operand))
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return apply(_OPERATORS[type(operator)], visit(left), visit(right))
-            case ast.Call(ast.Name(name), operands, []) if _FUNCTIONS.get(name) == len(operands):
+            case ast.Call(ast.Name(name), operands, []) if _ARITY.get(name) == len(operands):
                 return apply(name.capitalize(), *map(visit, operands))
         raise invalid
 

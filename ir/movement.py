@@ -20,7 +20,7 @@ REORDERINGS = (
     "Transpose",
     "Unsqueeze",
 )
-"""The moves that give every element exactly once."""
+"""The data movement ops whose result has each element of the input exactly once."""
 
 
 def _reshape(node: ir.Node, x: Array) -> list[Array]:

@@ -8,8 +8,10 @@ import onnxruntime
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array
 
+_ERROR, _FATAL = 3, 4  # onnxruntime's log severities
+
 # Some kernels warn through the process's logger, as Resize does of Keras 2's UpSampling2D.
-onnxruntime.set_default_logger_severity(3)
+onnxruntime.set_default_logger_severity(_ERROR)
 
 
 class Session:
@@ -25,7 +27,7 @@ class Session:
             onnx.ValueInfoProto(name=name) for name in self.outputs if name not in declared
         )
         options = onnxruntime.SessionOptions()
-        options.log_severity_level = 4
+        options.log_severity_level = _FATAL
         options.intra_op_num_threads = 1
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         if custom_ops:

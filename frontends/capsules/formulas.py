@@ -59,5 +59,5 @@ def length_epsilon(f: str) -> float | None:
 
 
 def _tidied(f: str) -> str:
-    """Without the brackets that it does not need."""
+    """`f` without the brackets that it does not need."""
     return ast.unparse(ast.parse(f, mode="eval"))

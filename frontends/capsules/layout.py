@@ -27,7 +27,7 @@ def operand(node: ir.Node, index: int = 0) -> ir.Value:
 
 
 def behind(value: ir.Value, op_types: set[str] = VIEWS) -> ir.Value:
-    """The value that `value` is made from by `op_types` alone."""
+    """The first value back from `value` that none of `op_types` produces."""
     while (node := value.producer()) is not None and node.op_type in op_types:
         value = operand(node)
     return value
@@ -42,6 +42,7 @@ def view_index(value: ir.Value) -> Array:
 
 
 def moved(view: ir.Node, index: Array) -> Array:
+    """The layout `index` after the Reshape or Transpose `view`."""
     if view.op_type == "Reshape":
         return index.reshape(shape_of(view.outputs[0]))
     return index.transpose(view.attributes.get_ints("perm"))

@@ -9,7 +9,7 @@ _PICKING = {"Einsum", "Gather", "GatherElements", "GatherND", "MatMul", "Mul", "
 
 
 def refuse_label_inputs(graph: ir.Graph) -> None:
-    """A label is an input that first meets the rest of the model to pick among its capsules."""
+    """Refuse an input that first meets the rest of the model to select among its capsules."""
     layers = [n for n in graph if n.op_type in ("AttentionRouting", "DynamicRouting", "Squash")]
     sources = {value: {value} for value in graph.inputs}
     capsules = {node.outputs[0] for node in layers[-1:]}

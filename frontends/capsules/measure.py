@@ -1,7 +1,10 @@
-"""Reading a routing layer's layout, weights and options off its response to chosen inputs.
+"""Identifying a routing layer's layout, weights and options from its response to chosen inputs.
 
 A NaN marks one element: it spreads to all that depends on it, whatever the weights are. What is
 measured here is only a proposal, which `Splice.commit` then tests on fresh inputs.
+
+There are I input capsules u of size Di, and J output capsules of size D. p holds the predictions
+[I, J, D], c the couplings [I, J], and s the sums [J, D] that are squashed.
 """
 
 import math
@@ -45,18 +48,19 @@ class Sums:
         return self._probe(p, *[coupling] * self._couplings)
 
     def _reached(self, position: int) -> int:
-        reached = np.flatnonzero(np.isnan(self(_marked(self._size, position))))
+        """The position in s that this position in p is added to."""
+        reached = np.flatnonzero(np.isnan(self(_nan_at(self._size, position))))
         if len(reached) != 1:
             raise NotFused("its sums do not take each prediction once")
         return int(reached[0])
 
     def factor(self) -> float:
-        """On the sum, such as 1 / I where it is a mean. It can be folded into the weights."""
+        """The constant factor on the sum, such as 1 / I for a mean. It folds into the weights."""
         coupled = self(_LARGE, _LARGE).astype(float) - self(_LARGE, 0.0)
-        return _snapped(float(np.median(coupled)) / (self.terms.shape[1] * _LARGE**2))
+        return _denoised(float(np.median(coupled)) / (self.terms.shape[1] * _LARGE**2))
 
     def read(self, layout: Array, coupling: float = 1.0) -> tuple[Array, Array]:
-        """c[I, J] and bias[J, D]. Each d carries another i, so that one run reads D rows of c."""
+        """Measure c[I, J] and bias[J, D]. Each d probes another i, so a run reads D rows of c."""
         inputs, outputs, size = layout.shape
         places = (np.argsort(self.terms, axis=None) // self.terms.shape[1])[layout[0]]
         bias, c = self(0.0, coupling)[places], np.empty((inputs, outputs))
@@ -79,11 +83,11 @@ class Predictions:
 
 
 def read_predictions(source: ir.Value, p: ir.Value, layout: Array) -> Predictions | None:
-    """None unless each element of `source` feeds the predictions of one input capsule."""
+    """Measure the affine map from `source` to `p`; None if an element feeds several capsules."""
     probe, size = Probe(p, source), size_of(source)
 
     def capsule(position: int) -> int:
-        reached = np.isnan(probe(_marked(size, position)))[layout].any(axis=(1, 2))
+        reached = np.isnan(probe(_nan_at(size, position)))[layout].any(axis=(1, 2))
         return int(reached.argmax()) if reached.sum() == 1 else -1
 
     if (index := grouped(size, capsule, len(layout))) is None:
@@ -128,7 +132,7 @@ class Passes:
         inner = [node.outputs[0] for node in self.squashes[:-1]]
         probe = Probe(operand(self.softmaxes[0]), self.p, *inner)
         low, high = (probe(*[x] * (1 + len(inner))).astype(float) for x in (0.0, _LARGE))
-        return _snapped(float(np.median(high - low)) / (terms * _LARGE**2))
+        return _denoised(float(np.median(high - low)) / (terms * _LARGE**2))
 
 
 def proposals(passes: Passes, sums: Sums, layout: Array, weights: Array) -> Iterator[Routing]:
@@ -148,7 +152,7 @@ def proposals(passes: Passes, sums: Sums, layout: Array, weights: Array) -> Iter
 def _dynamic(
     passes: Passes, sums: Sums, layout: Array, weights: Array, gain: str, inner_gain: str
 ) -> Iterator[Routing]:
-    """The first couplings are constants: the softmax of the prior, times any factor."""
+    """Dynamic routings. The first pass's couplings are constant: a factor · softmax(prior)."""
     c, bias = Sums(passes.squashes[0], passes.p, []).read(layout)
     op = DynamicRouting(
         weights=weights,
@@ -161,17 +165,17 @@ def _dynamic(
     totals = {over: c.sum(axis) for over, axis in _AXES.items()}
     for over in sorted(totals, key=lambda over: abs(totals[over].mean() - 1)):
         total = float(totals[over].mean())
-        factor = sums.factor() if op.passes > 1 else _snapped(total)
+        factor = sums.factor() if op.passes > 1 else _denoised(total)
         if not factor or c.min() < 0 or not np.allclose(totals[over], total, rtol=1e-4, atol=0):
             continue
-        prior = np.log(np.maximum(c, 1e-45))
+        prior = np.log(np.maximum(c, 1e-45))  # the least float32, for a coupling of 0
         prior -= prior.mean(_AXES[over], keepdims=True)
         added = replace(
             op,
             weights=weights * np.float32(factor),
             prior=prior.astype(np.float32) if np.abs(prior).max() > 1e-6 else None,
             softmax_over=over,
-            agreement_scale=_snapped(scale / factor) if op.passes > 1 else 1.0,
+            agreement_scale=_denoised(scale / factor) if op.passes > 1 else 1.0,
         )
         yield added
         yield replace(added, update="replace")
@@ -191,13 +195,13 @@ def _attention(
             offset=_unless_zero(offset / factor),
             bias=_unless_zero(bias),
             softmax_over=over,
-            agreement_scale=_snapped(scale / factor**2),
+            agreement_scale=_denoised(scale / factor**2),
             gain=gain,
         )
 
 
-def _snapped(number: float) -> float:
-    """Without the rounding that measuring it has added."""
+def _denoised(number: float) -> float:
+    """A measured factor as a float32, and as exactly 1 if only rounding errors say otherwise."""
     return 1.0 if math.isclose(number, 1, rel_tol=1e-5) else float(np.float32(number))
 
 
@@ -205,7 +209,7 @@ def _unless_zero(array: Array) -> Array | None:
     return array.astype(np.float32) if array.any() else None
 
 
-def _marked(size: int, position: int) -> Array:
+def _nan_at(size: int, position: int) -> Array:
     x = np.zeros(size, np.float32)
     x[position] = np.nan
     return x

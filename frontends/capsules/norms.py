@@ -31,17 +31,24 @@ _TESTS = {
     "LessOrEqual": np.less_equal,
 }
 _POSITIVE = np.logspace(-11, 20, 125)
-"""Values of q. A capsule that is shorter still is zero on any integer grid."""
-_NUDGE = 1e-6
-_LONGEST = 500
+"""The values of q at which comparisons are tried. A shorter capsule quantizes to zero."""
+_MAX_EPSILON = 1e-6
+"""The largest ε for which s + ε counts as s."""
+_MAX_FORMULA = 500
+"""Characters in a formula. Its text can double at each node, and no real squash nears this."""
 
 Kind = Literal["scaled", "absolute", "square", "raised", "gain", "number", "true", "false"]
 
 
 @dataclass(frozen=True)
 class Term:
+    """What one value of the graph holds, in terms of s and a formula `f`.
+
+    By `kind`: scaled is s · f(q), absolute |s|, square s², raised s² + f, gain f(q) and number a
+    constant f. True and false are comparisons that have that result unless s = 0.
+    """
+
     kind: Kind
-    """s · f(q), |s|, s², s² + f, f(q), a constant f, or a test that only s = 0 can change."""
     f: str
     index: Array
     """For each element, its position in s or, for a gain, the number of its capsule."""
@@ -52,7 +59,7 @@ class Term:
 
 
 def squared_tensors(graph: ir.Graph) -> Iterator[ir.Value]:
-    """Each tensor that may be an s. The graph may be edited between one and the next."""
+    """Each tensor that is squared, so may be an s. The caller may edit the graph meanwhile."""
     seen: set[ir.Value] = set()
     for node in list(graph):
         if node.graph is None or not (inputs := activations(node)):
@@ -63,19 +70,19 @@ def squared_tensors(graph: ir.Graph) -> Iterator[ir.Value]:
         if (by_itself or squares) and len(roots) == 1 and seen.isdisjoint(roots):
             seen |= roots
             if (root := roots.pop()).dtype == ir.DataType.FLOAT:
-                plain = _without_nudge(root)
+                plain = _without_epsilon(root)
                 yield root
                 if plain is not None and plain.uses():
                     yield plain
 
 
-def _without_nudge(value: ir.Value) -> ir.Value | None:
+def _without_epsilon(value: ir.Value) -> ir.Value | None:
     """The s of s + ε, with which some code keeps the gradient of |s| finite."""
     if (node := value.producer()) is None or node.op_type != "Add":
         return None
     numbers = [_number(term) for term in node.inputs if term]
-    nudged = any(number and abs(float(number.f)) <= _NUDGE for number in numbers)
-    return behind(activations(node)[0]) if nudged else None
+    has_epsilon = any(number and abs(float(number.f)) <= _MAX_EPSILON for number in numbers)
+    return behind(activations(node)[0]) if has_epsilon else None
 
 
 class Norms:
@@ -91,10 +98,11 @@ class Norms:
         for node in s.graph:
             if all(value in self.terms for value in activations(node)):
                 term = self._follow(node)
-                if term is not None and len(term.f) < _LONGEST:
+                if term is not None and len(term.f) < _MAX_FORMULA:
                     self.terms[node.outputs[0]] = term
 
     def _follow(self, node: ir.Node) -> Term | None:
+        """The term of the node's result, from those of its inputs; None if it has none."""
         if not activations(node):
             return None
         op, shape = node.op_type, shape_of(node.outputs[0])
@@ -184,7 +192,7 @@ class Norms:
                 return Term("square", "1", spread(x)) if x.f == y.f == "1" else None
             case "Add", "square", "number":
                 return Term("raised", y.f, spread(x))
-            case "Add", "scaled", "number" if x.is_view and abs(float(y.f)) <= _NUDGE:
+            case "Add", "scaled", "number" if x.is_view and abs(float(y.f)) <= _MAX_EPSILON:
                 return replace(x, index=spread(x))
             case "Add" | "Sub", "scaled", "scaled" if aligned:
                 return Term("scaled", f, spread(x))
@@ -209,6 +217,7 @@ def _dotted_axes(node: ir.Node, x: Array, y: Array) -> list[int]:
 
 
 def _clip(node: ir.Node, x: Term) -> Term | None:
+    """A Clip as max and min. Exporters write the largest float32 for a limit that is absent."""
     for op, bound in zip(("Max", "Min"), node.inputs[1:], strict=False):
         limit = constant_of(bound)
         if bound is None or (limit is not None and abs(limit.item()) > 1e38):
@@ -220,6 +229,7 @@ def _clip(node: ir.Node, x: Term) -> Term | None:
 
 
 def _number(value: ir.Value) -> Term | None:
+    """The term of a constant whose elements are all the same finite number."""
     array = constant_of(value)
     if (
         array is None

@@ -1,4 +1,4 @@
-"""Where a routing layer lies, from the shape of the graph alone.
+"""Finding the extent of a routing layer from the graph's topology alone.
 
 Every pass reads the predictions, and nothing else that depends on the data. So, looking back from
 the last squash, the predictions are the first tensor at which all the paths meet again.
@@ -44,17 +44,18 @@ class Block:
 
     @property
     def contracts(self) -> bool:
+        """Whether it sums along an axis."""
         return bool(self.having(SUMS | LAYERS))
 
     @property
     def weighs(self) -> bool:
-        """Capsules of size 1 need no sum: a product that makes the tensor larger will do."""
+        """Whether it applies weights: by a contraction or, to capsules of size 1, a broadcast."""
         products = self.having({"Mul"})
         return self.contracts or any(size_of(n.outputs[0]) > size_of(self.source) for n in products)
 
 
 def blocks(value: ir.Value) -> Iterator[Block]:
-    """Going back from `value`, the smallest blocks that the graph falls into."""
+    """Going back from `value`, the blocks between tensors that every path to it passes through."""
     assert value.graph is not None
     nodes = list(value.graph)
     order = {node: index for index, node in enumerate(nodes)}
@@ -79,7 +80,7 @@ def affine_blocks(value: ir.Value) -> tuple[list[Block], Block | None]:
 
 
 def input_candidates(predictions: ir.Value) -> list[Block]:
-    """The ways to reach the predictions by one set of weights, from the smallest tensor first."""
+    """The blocks that give the predictions by one set of weights, smallest source first."""
     candidates: list[Block] = []
     so_far = Block(predictions, [])
     weighed = False

@@ -28,6 +28,7 @@ from capsc.ir.ops.capsules import SquashAlong
 
 _STEPS = {"Softmax", "Squash"}
 _AFFORDABLE_WEIGHTS = 1 << 18
+"""Fusing may expand shared weights up to this count (256 KiB in int8), or else to double."""
 
 
 def fuse_routing(graph: ir.Graph) -> None:
@@ -138,6 +139,7 @@ def _fuse(squash: ir.Node, p: ir.Value, nodes: list[ir.Node]) -> None:
 
 
 def _fuse_as(passes: Passes, sums: Sums, outputs: Array, along: SquashAlong) -> None:
+    """Try each proposal for one reading of the result: `outputs` [J, D] are positions in it."""
     target = passes.squashes[-1].outputs[0]
     layout = sums.terms[outputs].transpose(2, 0, 1)
     predictions, weights = _predictions(passes.p, layout)
@@ -145,7 +147,7 @@ def _fuse_as(passes: Passes, sums: Sums, outputs: Array, along: SquashAlong) -> 
         splice = Splice(predictions.source, target)
         splice.arrange(predictions.index[None])
         if predictions.bias.any():
-            pads = np.array([0, 0, 0, 0, 0, 1], np.int64)
+            pads = np.array([0, 0, 0, 0, 0, 1], np.int64)  # append a 1 to each input capsule
             splice.standard("Pad", (1, len(layout), weights.shape[-1]), pads, np.ones((), "f"))
         splice.capsule_op(replace(op, squash_along=along) if isinstance(op, DynamicRouting) else op)
         splice.arrange(np.argsort(outputs, axis=None).reshape(shape_of(target)))
@@ -173,7 +175,7 @@ def _check_private(values: list[ir.Value], nodes: set[ir.Node]) -> None:
 
 
 def _predictions(p: ir.Value, layout: Array) -> tuple[Predictions, Array]:
-    """Also the fused op's weights, which may be many more than those of a convolution."""
+    """How `p` is computed, and the fused op's weights, which may outnumber a convolution's."""
     for block in regions.input_candidates(p):
         if layout[0].size * size_of(block.source) > limits.TENSOR_ELEMENTS:
             raise NotFused("a matrix for each pair of capsules would be too large")

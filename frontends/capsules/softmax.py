@@ -11,7 +11,7 @@ from capsc.ir.graph import activations, constant_of, shape_of
 
 _SPREAD = VIEWS | {"Expand", "Tile"}
 _NEGLIGIBLE = 1e-5
-"""Beside a sum that is at least 1, as it is once the maximum has been subtracted."""
+"""An ε in the denominator up to this is ignored: after subtracting the maximum, the sum is ≥ 1."""
 
 
 def fuse_softmaxes(graph: ir.Graph) -> None:
@@ -38,6 +38,7 @@ def _made_by(value: ir.Value, *op_types: str) -> ir.Node | None:
 
 
 def _from_logarithm(node: ir.Node) -> tuple[ir.Value, tuple[int, ...]] | None:
+    """The logits and axes, if `node` is the exponential of a log-softmax."""
     log = behind(operand(node)).producer() if node.op_type == "Exp" else None
     if log is None or log.op_type not in ("LogSoftmax", "Sub"):
         return None
@@ -49,13 +50,14 @@ def _from_logarithm(node: ir.Node) -> tuple[ir.Value, tuple[int, ...]] | None:
 
 
 def _from_quotient(node: ir.Node) -> tuple[ir.Value, tuple[int, ...]] | None:
-    for top, bottom in _quotients(node):
-        if (exp := top.producer()) is None or exp.op_type != "Exp":
+    """The logits and axes, if `node` is exp(x) / Σ exp(x)."""
+    for numerator, denominator in _quotients(node):
+        if (exp := numerator.producer()) is None or exp.op_type != "Exp":
             continue
         logits = _unshifted(operand(exp))
         if logits is not operand(exp):
-            bottom = _without_epsilon(bottom)
-        if (total := _made_by(bottom, "ReduceSum")) and operand(total) is top:
+            denominator = _without_epsilon(denominator)
+        if (total := _made_by(denominator, "ReduceSum")) and operand(total) is numerator:
             return logits, reduced_axes(total)
     return None
 
@@ -67,7 +69,7 @@ def _quotients(node: ir.Node) -> list[tuple[ir.Value, ir.Value]]:
     if node.op_type == "Div":
         return [(a, b)]
     inverses = [(a, _made_by(b, "Reciprocal")), (b, _made_by(a, "Reciprocal"))]
-    return [(top, operand(inverse)) for top, inverse in inverses if inverse]
+    return [(numerator, operand(inverse)) for numerator, inverse in inverses if inverse]
 
 
 def _unshifted(x: ir.Value) -> ir.Value:

@@ -1,4 +1,4 @@
-"""Replacing a region of the graph, but only by nodes that are seen to compute the same."""
+"""Replacing a region of the graph, after a numerical check that the new nodes compute the same."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,8 +15,11 @@ from capsc.ir.graph_builder import GraphBuilder
 from capsc.ir.ops import FloatOp, Squash
 
 _MAGNITUDES = np.array([1, 3, 0.3, 10, 0.1, 30, 0.03, 100, 0.01, 0.001, 0])
+"""The sizes of the test inputs, typical ones first: a squash treats short and long ones apart."""
 _TOLERANCE = 5e-5
+"""The error allowed, relative to the largest output: some 400 times float32's epsilon."""
 _JITTER = 1e-6
+"""A relative change of the input, of a few float32 roundings, that measures the conditioning."""
 
 
 class Splice(GraphBuilder):
@@ -50,6 +53,7 @@ class Splice(GraphBuilder):
             self.standard("Reshape", shape, np.array(shape, np.int64))
 
     def standard(self, op_type: str, shape: Shape, *constants: Array, **attributes: Any) -> None:
+        """Extend the chain by a standard op, whose result has `shape`."""
         output, name = self._next(op_type, shape)
         inputs = [self._end, *(self.new_constant(f"{name}.c", array) for array in constants)]
         self.emit(op_type, inputs, [output], name, attributes)
@@ -70,7 +74,10 @@ class Splice(GraphBuilder):
         return agreed
 
     def _agrees(self, magnitudes: Iterable[float]) -> bool:
-        """Routing can amplify rounding, so the margin grows with what a tiny jitter does."""
+        """Compare the old and the new subgraph on random inputs.
+
+        Routing can amplify rounding errors, so the margin grows with the effect of `_JITTER`.
+        """
         old, new = Probe(self._target, self._source), Probe(self._end, self._source)
         rng, size, compared = np.random.default_rng(0), size_of(self._source), 0
         for magnitude in magnitudes:
@@ -93,7 +100,7 @@ class Splice(GraphBuilder):
 
 @contextmanager
 def identity_squash(s: ir.Value, axis: int) -> Iterator[ir.Node]:
-    """For the while, all that read `s` read a squash of it that changes nothing."""
+    """Temporarily put a Squash with a gain of 1 between `s` and its readers."""
     last = s.producer()
     assert last is not None and last.graph is not None
     graph = last.graph

@@ -70,7 +70,7 @@ def _capsule_axis(norms: Norms, index: Array) -> int | None:
 
 
 def _view(norms: Norms, index: Array, y: ir.Value) -> Splice:
-    """Begin a new way to `y` with s in the given layout, as the source has it if it does."""
+    """Start a splice for `y` from s in the layout `index`, reusing a view that the graph has."""
     s = next(iter(norms.terms))
     for value, term in norms.terms.items():
         if value is y:

@@ -14,7 +14,7 @@ __all__ = ["canonicalize"]
 
 
 def canonicalize(proto: onnx.ModelProto, options: ImportOptions) -> ir.Model:
-    """`proto` is left as it is."""
+    """Cut, trace and check `proto`, remove its QDQ nodes and reduce its batch. It is not edited."""
     source.check_versions(proto)
     annotations = annotations_of(proto)
     proto = source.cut(proto, options.outputs)

@@ -20,10 +20,12 @@ from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
 
 _BROADCASTING = {"Add", "Div", "Equal", "Max", "MatMul", "Min", "Mul", "Pow", "Sub", "Sum", "Where"}
+_TOLERANCE = 1e-4
+"""Both graphs run the same ops in float32, so only the order of their sums may differ."""
 
 
 def at_batch_one(model: ir.Model) -> ir.Model:
-    """A first axis is a batch if it has the same size in every input and output."""
+    """`model` for one sample. A first axis is a batch if all inputs and outputs share its size."""
     ends = [shape_of(value) for value in (*model.graph.inputs, *model.graph.outputs)]
     sizes = {shape[0] if shape else 1 for shape in ends}
     if len(sizes) > 1 or len(ends[0]) < 2 or (batch := sizes.pop()) == 1:
@@ -68,6 +70,7 @@ def _rebuild(model: ir.Model, batch: int) -> ir.Model:
 def _restate(
     b: FoldingBuilder, node: ir.Node, inputs: list[ir.Value | None], batch: int
 ) -> list[ir.Value]:
+    """Add `node` on its one-sample `inputs`, cutting the batch out of shapes and constants."""
     shrunk = {
         (position, axis): size
         for position, (old, new) in enumerate(zip(node.inputs, inputs, strict=True))
@@ -119,13 +122,14 @@ def _same_axis(node: ir.Node, position: int, axis: int, other: int) -> int | Non
 
 
 def _agrees(single: ir.Model, model: ir.Model, batch: int, distinct: bool) -> bool:
+    """Compare the first and last samples of a batch: of `distinct` ones, or of one repeated."""
     feeds: dict[str, Array] = {}
     for seed, value in enumerate(model.graph.inputs):
         x = sample(shape_of(value), dtype_of(value), seed)
         feeds[name_of(value)] = x if distinct else np.repeat(x[:1], batch, axis=0)
     expected, run = Session(to_proto(model))(feeds), Session(to_proto(single))
     return all(
-        close(result, expected[name][[row]], 1e-4)
+        close(result, expected[name][[row]], _TOLERANCE)
         for row in (0, batch - 1)
         for name, result in run({name: x[[row]] for name, x in feeds.items()}).items()
     )

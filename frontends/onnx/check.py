@@ -14,9 +14,9 @@ from capsc.ir.graph import IR_VERSION, Array, Shape, constant_of, dtype_of, name
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # of the largest output: well above float32 rounding in a deep model
 _COARSE_TOLERANCE = 0.05  # for a source that rounds as it goes: float16, or integers
-_BOUNDS = {"Clip", "Greater", "Less", "Max", "Min", "Pad", "Where"}  # infinity makes sense here
+_TAKE_INFINITY = {"Clip", "Greater", "Less", "Max", "Min", "Pad", "Where"}
 
 
 def check_constants(graph: ir.Graph) -> None:
@@ -25,7 +25,9 @@ def check_constants(graph: ir.Graph) -> None:
             array = constant_of(value)
             if value is None or array is None or array.dtype != np.float32:
                 continue
-            if np.isnan(array).any() or (node.op_type not in _BOUNDS and np.isinf(array).any()):
+            if np.isnan(array).any() or (
+                node.op_type not in _TAKE_INFINITY and np.isinf(array).any()
+            ):
                 raise NodeError(
                     node,
                     f"its weights '{value.name}' hold NaN or infinity.",
@@ -40,7 +42,7 @@ def sample(shape: Shape, dtype: np.dtype[np.generic], seed: int = 0) -> Array:
 
 
 def close(actual: Array, expected: Array, tolerance: float = _TOLERANCE) -> bool:
-    """Relative to the largest number, and wherever `expected` is a number at all."""
+    """Whether they agree wherever `expected` is finite, relative to its largest magnitude."""
     if actual.shape != expected.shape:
         return False
     finite = np.isfinite(expected)
@@ -49,7 +51,7 @@ def close(actual: Array, expected: Array, tolerance: float = _TOLERANCE) -> bool
 
 
 def check_against_source(model: ir.Model, proto: onnx.ModelProto, sizes: Mapping[str, int]) -> None:
-    """Run both in onnxruntime. `proto` is changed, to what onnxruntime will accept."""
+    """Refuse `model` if its outputs differ from those of `proto`, which is edited so it loads."""
     feeds = {}
     for seed, value in enumerate(proto.graph.input):
         shape, element = source.input_type(value, sizes)

@@ -1,4 +1,4 @@
-"""Control flow and sequences. What shapes and constants decide is unrolled; the rest is refused."""
+"""Unrolling If, Loop, Scan and sequence ops. Control flow that depends on the data is refused."""
 
 import itertools
 from collections.abc import Callable, Sequence

@@ -31,6 +31,7 @@ def _has_type(value: object, kind: object) -> bool:
 
 
 def _fits(op: DynamicRouting | AttentionRouting, per_pair: Array | None, shape: Shape) -> bool:
+    """Whether the constants suit an input of `shape`. `per_pair` is the prior or the offset."""
     if op.weights.ndim != 4 or len(shape) != 3 or not op.weights.size:
         return False
     inputs, outputs, size, input_size = op.weights.shape

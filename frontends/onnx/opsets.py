@@ -1,4 +1,4 @@
-"""Standard ops of any opset, restated in `OPSET`."""
+"""Opset conversion: a standard op of any opset as ops of `OPSET` with the same meaning."""
 
 import math
 
@@ -6,9 +6,9 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.frontends import limits
-from capsc.frontends.onnx.builder import FoldingBuilder, narrowed
-from capsc.frontends.onnx.inference import Attributes, Unsupported, known
-from capsc.frontends.onnx.parts import assign, fill, pick, read_back
+from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx.canonical_forms import add_canonical
+from capsc.frontends.onnx.inference import Attributes, Unsupported
 from capsc.ir.graph import constant_of, dtype_of, shape_of
 from capsc.ir.graph_builder import Operands
 
@@ -34,7 +34,7 @@ _BECAME_INPUTS = {
 _CHANGED = {"DFT": 20, "GridSample": 20, "GroupNormalization": 21, "RoiAlign": 16}
 
 
-def restate(
+def convert(
     b: FoldingBuilder,
     op_type: str,
     inputs: Operands,
@@ -42,7 +42,7 @@ def restate(
     count: int,
     opset: int,
 ) -> list[ir.Value]:
-    """Add a node of the given `opset` to `b`."""
+    """Add a node that was written for `opset` to `b`, and return its `count` results."""
     if opset < _CHANGED.get(op_type, 0):
         raise Unsupported(f"capsc reads this op from opset {_CHANGED[op_type]} on.")
     if op_type.startswith("Random") or op_type in ("Bernoulli", "Multinomial"):
@@ -59,25 +59,6 @@ def restate(
         rest.pop()
 
     match op_type:
-        case "Identity":
-            return [x]
-        case "Shape":
-            return [b.ints(*shape_of(x)[attributes.get("start") : attributes.get("end")])]
-        case "Size":
-            return [b.constant(np.int64(math.prod(shape_of(x))))]
-        case "Dropout":
-            if len(rest) > 1 and known(rest[1], "its mode").any():
-                raise Unsupported("it is in training mode. Export the model in inference mode.")
-            return [x, *(b.constant(np.ones(shape_of(x), bool)) for _ in range(count - 1))]
-        case "Cast" | "CastLike":
-            to = rest[0].dtype if rest and rest[0] else attributes.get("to")
-            if not isinstance(to, int) or to not in set(ir.DataType):
-                raise Unsupported("it converts to an unknown type.")
-            return [b("Cast", x, to=int(narrowed(ir.DataType(to))))]
-        case "IsInf" | "IsNaN" if (node := x.producer()) and node.op_type == "ReduceMax":
-            return [b.constant(np.zeros(shape_of(x), bool))]  # a guard in `tf.reduce_logsumexp`
-        case "EyeLike":
-            x = b.constant(np.zeros(shape_of(x), dtype_of(x)))
         case "Unsqueeze" if not rest:
             return [x]
         case "Softmax" | "LogSoftmax" | "Hardmax" if opset < 13:
@@ -85,43 +66,25 @@ def restate(
         case "BatchNormalization":
             if count > 1 or attributes.pop("training_mode", 0) or not attributes.pop("spatial", 1):
                 raise Unsupported("it is in training mode. Export the model in inference mode.")
-            if any(constant_of(value) is None for value in rest):
-                return [_normalized(b, x, rest, attributes.get("epsilon", 1e-5))]
         case "AveragePool" | "MaxPool" if attributes.get("ceil_mode"):
-            x = _without_idle_window(b, x, attributes)
+            x = _without_empty_window(b, x, attributes)
         case "Split" if not rest:
             attributes["num_outputs"] = count
         case "SpaceToDepth" if attributes.pop("mode", "DCR") == "CRD":
             y = b(op_type, x, **attributes)
             blocks = b("Reshape", y, b.ints(0, -1, shape_of(x)[1], *shape_of(y)[2:]))
             return [b.reshape(b("Transpose", blocks, perm=[0, 2, 1, 3, 4]), shape_of(y))]
-        case "Scatter" | "ScatterElements" | "ScatterND":
-            op_type = "ScatterElements" if op_type == "Scatter" else op_type
-            if constant_of(rest[0]) is not None and dtype_of(x) == np.float32:
-                return [assign(b, op_type, [x, *filter(None, rest)], attributes)]
-        case "GatherElements" | "GatherND":
-            return [pick(b, b(op_type, x, *rest, **attributes), attributes)]
-        case "Where":
-            return [fill(b, b(op_type, x, *rest, **attributes))]
-        case "Gather" | "Slice" if x.producer():
-            return [read_back(b, b(op_type, x, *rest, **attributes))]
+        case "Scatter":
+            op_type = "ScatterElements"
         case "Upsample" | "Resize" if opset < 11:
             op_type, rest = "Resize", [None, *rest]
             attributes |= {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
         case "Resize":
             rest = [None if _is_empty(value) else value for value in rest]
-    return b.add(op_type, [x, *rest], attributes, count)
+    return add_canonical(b, op_type, x, rest, attributes, count)
 
 
-def _normalized(b: FoldingBuilder, x: ir.Value, settings: Operands, epsilon: float) -> ir.Value:
-    """A batch normalisation with computed statistics: Keras 2's layer normalisation is one."""
-    by_channel = (-1, *[1] * (len(shape_of(x)) - 2))
-    scale, bias, mean, variance = (b("Reshape", value, b.ints(*by_channel)) for value in settings)
-    deviation = b("Sqrt", b("Add", variance, b.constant(np.float32(epsilon))))
-    return b("Add", b("Mul", b("Div", b("Sub", x, mean), deviation), scale), bias)
-
-
-def _without_idle_window(b: FoldingBuilder, x: ir.Value, attributes: Attributes) -> ir.Value:
+def _without_empty_window(b: FoldingBuilder, x: ir.Value, attributes: Attributes) -> ir.Value:
     """Runtimes drop a last window that starts past the input. ONNX says so only from opset 22."""
     kernel = attributes["kernel_shape"]
     rank, pads = len(kernel), list(attributes.get("pads", [0] * 2 * len(kernel)))
@@ -140,6 +103,7 @@ def _without_idle_window(b: FoldingBuilder, x: ir.Value, attributes: Attributes)
 
 
 def _as_input(b: FoldingBuilder, name: str, content: object, x: ir.Value) -> ir.Value | None:
+    """The constant input that replaces the attribute `name` of an op on `x`."""
     if content is None:
         return None
     try:

@@ -1,8 +1,9 @@
-"""The source model as its exporter wrote it: what it needs, what it takes, and where to cut it."""
+"""The source ModelProto before tracing: its opsets, its inputs, and cutting it at outputs."""
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import networkx as nx
 import onnx
 import onnx_ir as ir
 
@@ -47,24 +48,16 @@ def reads(node: onnx.NodeProto) -> Iterator[str]:
 
 
 def needed(nodes: Sequence[onnx.NodeProto], outputs: Iterable[str]) -> list[onnx.NodeProto]:
-    """The nodes that `outputs` depend on, in their own order as far as that can be run."""
+    """The nodes that `outputs` depend on, sorted topologically. A valid order is kept."""
     producers = {name: index for index, node in enumerate(nodes) for name in node.output}
-    parents: dict[int, list[int]] = {}
-    pending = [producers[name] for name in outputs if name in producers]
-    while pending:
-        if (index := pending.pop()) not in parents:
-            parents[index] = [producers[name] for name in reads(nodes[index]) if name in producers]
-            pending += parents[index]
-    order: dict[int, None] = {}
-    entered = set()
-    pending = sorted(parents, reverse=True)
-    while pending:
-        if pending[-1] in entered:
-            order[pending.pop()] = None
-        else:
-            entered.add(pending[-1])
-            pending += [parent for parent in parents[pending[-1]] if parent not in entered]
-    return [nodes[index] for index in order]
+    sink = len(nodes)  # stands for the reader of the outputs
+    depends_on = nx.DiGraph()
+    depends_on.add_nodes_from(range(sink + 1))
+    for index, names in enumerate([*map(reads, nodes), outputs]):
+        parents = [producers[name] for name in names if name in producers]
+        depends_on.add_edges_from((index, parent) for parent in reversed(parents))
+    depends_on.remove_nodes_from(set(depends_on) - nx.descendants(depends_on, sink))
+    return [nodes[index] for index in nx.dfs_postorder_nodes(depends_on)]
 
 
 def tensor_names(graph: onnx.GraphProto) -> list[str]:
@@ -130,11 +123,11 @@ def input_type(value: onnx.ValueInfoProto, sizes: Mapping[str, int]) -> tuple[Sh
 def advice(graph: onnx.GraphProto, node: onnx.NodeProto) -> str:
     """How to end the model so that it does without `node`, one of the nodes of `graph`."""
     computed = {value.name for value in graph.input}
-    spoilt = set(node.output)
+    blocked = set(node.output)
     for other in graph.node:
-        for names in (computed, spoilt):
+        for names in (computed, blocked):
             if not names.isdisjoint(reads(other)):
                 names.update(other.output)
-    computed -= spoilt | {value.name for value in graph.input}
+    computed -= blocked | {value.name for value in graph.input}
     kept = [value.name for value in graph.output if value.name in computed]
     return cut_at(kept or [name for name in reads(node) if name in computed][:1])

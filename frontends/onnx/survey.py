@@ -1,4 +1,7 @@
-"""When one node stops the trace, the shapes after it are unknown. The others are judged by name."""
+"""Listing every unsupported node when tracing stops at one of them.
+
+The shapes after that node are unknown, so later nodes are judged by their op type alone.
+"""
 
 from collections.abc import Collection
 
@@ -9,8 +12,15 @@ from capsc.frontends.onnx.quantized import operators
 from capsc.ir.errors import NO_KERNEL, CapscError, Fault, many_faults
 from capsc.ir.graph import DOMAIN, OPSET
 
-_ON_SHAPES = {"EyeLike", "Shape", "Size"}
-_RESTATED = {"CastLike", "DequantizeLinear", "Dropout", "Identity", "QuantizeLinear", "Upsample"}
+_READS_ONLY_SHAPE = {"EyeLike", "Shape", "Size"}
+_REMOVED_ON_IMPORT = {
+    "CastLike",
+    "DequantizeLinear",
+    "Dropout",
+    "Identity",
+    "QuantizeLinear",
+    "Upsample",
+}
 
 
 def not_standard(node: onnx.NodeProto) -> str:
@@ -28,21 +38,22 @@ class UntracedError(CapscError):
         """A refusal that also names each node whose operator is not among those `compiled`."""
         graph, faults, ends = self._proto.graph, [], []
         inputs = {value.name for value in graph.input}
-        data, spoilt = set(inputs), set[str]()
+        data, blocked = set(inputs), set[str]()
         for node in graph.node:
             reads = [name for name in source.reads(node) if name in data]
-            if node.op_type in _ON_SHAPES or not (reads or node == self._node):
+            if node.op_type in _READS_ONLY_SHAPE or not (reads or node == self._node):
                 continue
             data.update(node.output)
             reason = self._reason if node == self._node else self._objection(node, compiled)
             faults += [_fault(node, reason)] if reason else []
-            if reason or not spoilt.isdisjoint(reads):
-                spoilt.update(node.output)
-                ends += [name for name in reads if name not in spoilt and name not in inputs]
-        kept = [value.name for value in graph.output if value.name in data - spoilt]
+            if reason or not blocked.isdisjoint(reads):
+                blocked.update(node.output)
+                ends += [name for name in reads if name not in blocked and name not in inputs]
+        kept = [value.name for value in graph.output if value.name in data - blocked]
         return many_faults(faults, kept + ends) if len(faults) > 1 else self
 
     def _objection(self, node: onnx.NodeProto, compiled: Collection[str]) -> str | None:
+        """Why no node of this op type can be compiled; None if one may be."""
         domain, op_type = source.domain_of(node), node.op_type
         is_function = any(
             (f.domain, f.name) == (node.domain, op_type) for f in self._proto.functions
@@ -52,7 +63,9 @@ class UntracedError(CapscError):
         if domain or not onnx.defs.has(op_type):
             return not_standard(node)
         inlined = control.handles(op_type, []) or not onnx.defs.has(op_type, OPSET)
-        return None if inlined or op_type in _RESTATED or op_type in compiled else NO_KERNEL
+        return (
+            None if inlined or op_type in _REMOVED_ON_IMPORT or op_type in compiled else NO_KERNEL
+        )
 
 
 def _fault(node: onnx.NodeProto, reason: str) -> Fault:

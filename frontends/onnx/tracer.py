@@ -1,4 +1,4 @@
-"""Partial evaluation of the source graph: all but the arithmetic on the data is done now."""
+"""Partial evaluation: inline functions, unroll control flow and fold shape arithmetic."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -26,10 +26,12 @@ _MALFORMED = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
 @dataclass(frozen=True)
 class Scope:
+    """What the nodes of one graph, subgraph or function body can refer to."""
+
     opsets: Mapping[str, int]
     values: ChainMap[str, Item] = field(default_factory=ChainMap)
     attributes: Attributes = field(default_factory=dict)
-    """Those of the call, within a function."""
+    """In a function body, the attributes of the call."""
     depth: int = 0
 
     def __getitem__(self, name: str) -> Item:
@@ -126,7 +128,7 @@ class _Tracer:
             defaults = [a.default_value for a in schema.attributes.values() if a.default_value.type]
             given = {default.name: _attribute(default) for default in defaults} | given
             return self._inline(_definition(schema, node, inputs, given), inputs, given, scope)
-        return opsets.restate(self.b, op_type, inputs, given, count, opset)
+        return opsets.convert(self.b, op_type, inputs, given, count, opset)
 
     def _call(self, graph: onnx.GraphProto, items: Sequence[Item], outer: Scope) -> list[Item]:
         values = {tensor.name: self.b.constant(_array(tensor)) for tensor in graph.initializer}
@@ -157,7 +159,7 @@ class _Tracer:
 def _definition(
     schema: Any, node: onnx.NodeProto, inputs: list[Item], given: Attributes
 ) -> onnx.FunctionProto:
-    """The standard's own spelling of an op that is newer than `OPSET`."""
+    """The function body with which the ONNX standard defines an op that `OPSET` lacks."""
     function = onnx.FunctionProto()
     if schema.has_function:
         function.CopyFrom(schema.function_body)

@@ -16,6 +16,8 @@ _COMMON_KEYS |= {"activity_regularizer", "kernel_initializer", "kernel_regulariz
 
 @dataclass(frozen=True)
 class Dialect:
+    """One project's variant of the capsule maths. `routing` describes it for the user."""
+
     project: str
     gain: str
     routing: str
@@ -34,6 +36,8 @@ EFFICIENT = Dialect(
 
 @dataclass(frozen=True)
 class StandIn:
+    """One of our layers, to be loaded in place of a saved layer whose code is missing."""
+
     layer: str
     """A class of `layers`."""
     arguments: Json
@@ -46,10 +50,10 @@ class _Known:
     class_name: str
     keys: str
     weights: dict[str, int]
-    """The rank of each, by name."""
+    """The rank of each weight, by name."""
     layer: str
     arguments: Callable[[Json, Sequence[int]], Json | None]
-    """From the config and the first weight's shape; None if the two disagree."""
+    """Our layer's arguments, from the config and the first weight's shape; None if they clash."""
     optional_keys: set[str] = field(default_factory=set)
 
     def fits(self, layer: SavedLayer) -> bool:

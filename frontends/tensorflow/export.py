@@ -16,7 +16,7 @@ from capsc.frontends.tensorflow.extra_ops import define_extra_ops
 from capsc.ir.errors import CapscError
 
 OPSET = 18
-"""The newest that tf2onnx writes."""
+"""The newest opset that tf2onnx writes."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ class Format(Enum):
 
 
 def identify(path: Path) -> Format | None:
-    """None leaves the path to the ONNX reader, which explains missing, empty and LFS files."""
+    """The format, or None to leave a path to the ONNX reader, which explains unreadable files."""
     try:
         if path.is_dir():
             return _identify_folder(path)

@@ -31,9 +31,9 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, AttributeError
 @dataclass(frozen=True)
 class SavedLayer:
     entry: Json
-    """Its part of the model's config. Changes to it reach the file that Keras is given."""
+    """The layer's part of the model's config. Edits reach the file that Keras is given."""
     weights: list[tuple[str | None, Array]]
-    """In the order of their creation. A .keras archive keeps no names."""
+    """(name, array) in order of creation. A .keras archive keeps no names."""
 
     @property
     def class_name(self) -> str:
@@ -147,7 +147,7 @@ def objects(config: Any) -> Iterator[Json]:
 
 
 def _check_store(store: Any, path: Path) -> None:
-    """HDF5 can refer to other files, and can declare arrays far larger than itself."""
+    """Refuse HDF5 that refers to other files, or declares arrays far larger than itself."""
     links: list[tuple[str, Any]] = []
     store.visititems_links(lambda name, link: links.append((name, link)))
     total = 0

@@ -31,8 +31,10 @@ from capsc.ir.errors import CapscError
 _USUAL_IMPORTS = {"math": "math", "np": "numpy", "tf": "tensorflow", "tensorflow": "tensorflow"}
 
 
-def convert_keras_file(path: Path, options: ImportOptions, said: list[str]) -> onnx.ModelProto:
-    """What had to be assumed about the file's layers is added to `said`."""
+def convert_keras_file(
+    path: Path, options: ImportOptions, assumptions: list[str]
+) -> onnx.ModelProto:
+    """What had to be assumed about the file's layers is added to `assumptions`."""
     with tempfile.TemporaryDirectory(prefix="capsc-") as scratch:
         file = KerasFile(path, Path(scratch))
         require_extra(str(path), "keras" if file.keras_major >= 3 else "tf_keras")
@@ -44,7 +46,7 @@ def convert_keras_file(path: Path, options: ImportOptions, said: list[str]) -> o
         with only_keras(keras):
             loader = _Loader(path, file, keras, options)
             proto = convert_keras_model(loader.load(), options)
-    said += dialects.assumptions(loader.assumed)
+    assumptions += dialects.assumptions(loader.assumed)
     return proto
 
 

@@ -67,7 +67,7 @@ def _input_specs(model: Any) -> Any:
 
 
 def _named_outputs(model: Any, result: Any) -> dict[str, Any]:
-    """By their keys, else by the layers that make them, else numbered."""
+    """Name the outputs by their keys, else by the layers that make them, else by number."""
     tensors = tf.nest.flatten(result)
     if isinstance(result, Mapping) and len(result) == len(tensors):
         return {str(key): tensor for key, tensor in result.items()}
@@ -84,7 +84,7 @@ def _layer_of(symbol: Any) -> Any:
 
 
 def _layers_by_name(model: Any) -> dict[str, Any]:
-    """With those of nested models. Where names clash, the outermost layer wins."""
+    """The layers by name, those of nested models too. In a clash, the outermost wins."""
     layers: dict[str, Any] = {}
     for layer in model.layers:
         if keras_package(layer):

@@ -1,4 +1,4 @@
-"""Ops that are written in terms of others. One in a form not covered here is left to be refused."""
+"""Lowering ops to those that have quantization rules. Other forms stay, to be refused there."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ from capsc.passes.simplify.weights import affine_terms, is_linear
 class Lowering(NamedTuple):
     rewrite: Callable[[ir.Node], None]
     note: str = ""
-    """For the table of operators."""
+    """What the documentation's table of operators says about the op."""
 
 
 def _inputs(node: ir.Node) -> list[ir.Value]:
@@ -39,7 +39,7 @@ def _product(node: ir.Node) -> None:
     if is_linear(node) or (node.op_type == "MatMul" and not dense):
         return
     r, shape = Rewrite(node), shape_of(node.outputs[0])
-    x = _turned(r, x) if attributes.get_int("transA", 0) else x
+    x = _transposed(r, x) if attributes.get_int("transA", 0) else x
     if matrix is not None and dense:
         matrix = matrix.reshape(matrix.shape[-2:] if matrix.ndim > 1 else (-1, 1))
         weights = (matrix if attributes.get_int("transB", 0) else matrix.T) * np.float32(alpha)
@@ -50,19 +50,20 @@ def _product(node: ir.Node) -> None:
         y = r.add("Gemm", [r.reshape(x, (rows, inputs)), *constants], (rows, outputs), transB=1)
         y = r.reshape(y, shape)
     else:
-        y = _turned(r, y) if attributes.get_int("transB", 0) else y
+        y = _transposed(r, y) if attributes.get_int("transB", 0) else y
         y = r.times(r.add("MatMul", [x, y], shape), alpha)
     for each in addend:
         y = r.add("Add", [y, r.times(each, attributes.get_float("beta", 1.0))])
     r.finish(y)
 
 
-def _turned(r: Rewrite, x: ir.Value) -> ir.Value:
+def _transposed(r: Rewrite, x: ir.Value) -> ir.Value:
     array = constant_of(x)
     return r.transpose(x, (1, 0)) if array is None else r.constant("transposed", array.T)
 
 
 def _variadic(node: ir.Node) -> None:
+    """Max, Mean, Min and Sum of any number of inputs, as a chain of binary ops."""
     op_type = node.op_type if node.op_type in ("Max", "Min") else "Add"
     if op_type == node.op_type and len(node.inputs) == 2:
         return
@@ -72,6 +73,7 @@ def _variadic(node: ir.Node) -> None:
 
 
 def _compound_reduction(node: ir.Node) -> None:
+    """ReduceL1, ReduceLogSum and ReduceLogSumExp, as a ReduceSum among element-wise ops."""
     if activations(node) != [x := _inputs(node)[0]]:
         return
     r, axes = Rewrite(node), reduced_axes(node)
@@ -86,7 +88,7 @@ def _compound_reduction(node: ir.Node) -> None:
 
 
 def lower_batch_norm(node: ir.Node) -> None:
-    """For one that no layer could absorb. On an image it is a depthwise convolution."""
+    """Lower a BatchNormalization that no layer absorbed: on an image, to a depthwise Conv."""
     x = _inputs(node)[0]
     if (terms := affine_terms(node, x)) is None:
         return

@@ -35,6 +35,7 @@ def lower_standardization(node: ir.Node) -> None:
 
 
 def lower_lp_normalization(node: ir.Node) -> None:
+    """x / its L1 or L2 norm, which has a tiny floor so that a zero vector stays zero."""
     r, x = Rewrite(node), activations(node)[0]
     axes = [node.attributes.get_int("axis", -1) % len(shape_of(x))]
     if node.attributes.get_int("p", 2) == 2:

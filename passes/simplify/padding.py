@@ -14,26 +14,28 @@ def fold_pad(pad: ir.Node) -> None:
     if pad.attributes.get_string("mode", "constant") != "constant" or len(activations(pad)) > 1:
         return
     fill = constant_of(pad.inputs[2]) if len(pad.inputs) > 2 else None
-    level = float(fill.item()) if fill is not None and fill.size else 0.0
+    fill_value = float(fill.item()) if fill is not None and fill.size else 0.0
     if x is not pad.inputs[0] or find_qparams(padded) not in (None, find_qparams(x)):
         return
-    turn = sole_consumer(padded)
-    if turn is None or turn.op_type != "Transpose":
+    transpose = sole_consumer(padded)
+    if transpose is None or transpose.op_type != "Transpose":
         for reader in padded.consumers():
-            if _widen(reader, padded, paddings(pad), level, x):
+            if _absorb_padding(reader, padded, paddings(pad), fill_value, x):
                 reader.replace_input_with(0, x)
         return
-    turned, perm = turn.outputs[0], turn.attributes.get_ints("perm")
-    window = sole_consumer(turned)
-    if window is None or perm is None or find_qparams(turned) not in (None, find_qparams(x)):
+    transposed, perm = transpose.outputs[0], transpose.attributes.get_ints("perm")
+    window = sole_consumer(transposed)
+    if window is None or perm is None or find_qparams(transposed) not in (None, find_qparams(x)):
         return
-    if _widen(window, turned, paddings(pad)[list(perm)], level, x):
-        turn.replace_input_with(0, x)
-        turned.shape = ir.Shape([shape_of(x)[axis] for axis in perm])
-        turned.name = f"{name_of(turned)}.unpadded"
+    if _absorb_padding(window, transposed, paddings(pad)[list(perm)], fill_value, x):
+        transpose.replace_input_with(0, x)
+        transposed.shape = ir.Shape([shape_of(x)[axis] for axis in perm])
+        transposed.name = f"{name_of(transposed)}.unpadded"
 
 
-def _widen(node: ir.Node, padded: ir.Value, pads: Array, level: float, x: ir.Value) -> bool:
+def _absorb_padding(
+    node: ir.Node, padded: ir.Value, pads: Array, fill_value: float, x: ir.Value
+) -> bool:
     """Add `pads` to those of `node`, if that does to x what `node` did to `padded`."""
     attributes = node.attributes
     if node.op_type not in ("AveragePool", "Conv", "MaxPool") or activations(node) != [padded]:
@@ -47,9 +49,9 @@ def _widen(node: ir.Node, padded: ir.Value, pads: Array, level: float, x: ir.Val
     if node.op_type != "Conv" and (total >= np.array(attributes.get_ints("kernel_shape"))).any():
         return False
     if node.op_type == "MaxPool":
-        if level > _lowest(x) or len(node.outputs) > 1 or "dilations" in attributes:
+        if fill_value > _lowest(x) or len(node.outputs) > 1 or "dilations" in attributes:
             return False
-    elif level != 0:
+    elif fill_value != 0:
         return False
     if node.op_type == "AveragePool":
         if own.any() and not attributes.get_int("count_include_pad", 0):
@@ -61,5 +63,6 @@ def _widen(node: ir.Node, padded: ir.Value, pads: Array, level: float, x: ir.Val
 
 
 def _lowest(x: ir.Value) -> float:
+    """A lower bound on `x`. Padding with no more than this cannot change a MaxPool."""
     producer = x.producer()
     return 0 if producer and producer.op_type == "Relu" else float(np.finfo(np.float32).min)

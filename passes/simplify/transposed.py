@@ -56,7 +56,7 @@ def _dilated(weights: Array, dilations: Shape) -> Array:
 
 
 def _skipped(node: ir.Node, excess: Array) -> Array:
-    """How much of the whole result the output leaves out at its start."""
+    """How many positions the output crops from the start of the full result, on each axis."""
     mode = choice(node, "auto_pad", "NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER")
     if "output_shape" not in node.attributes and not mode.startswith("SAME"):
         return np.array(node.attributes.get_ints("pads", [0] * len(excess))[: len(excess)])

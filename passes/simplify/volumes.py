@@ -16,6 +16,7 @@ WINDOWED = ("AveragePool", "Conv", "GlobalAveragePool", "GlobalMaxPool", "MaxPoo
 
 
 def lower_window(node: ir.Node) -> None:
+    """Lower a Conv or a pool that has a batch above 1, or three spatial axes."""
     x = activations(node)[0]
     shape, plain = shape_of(x), activations(node) == [node.inputs[0]] and len(node.outputs) == 1
     if not plain or len(shape) > 5 or (shape[0] == 1 and len(shape) < 5):
@@ -36,7 +37,7 @@ def _pool(r: Rewrite, node: ir.Node, x: ir.Value) -> ir.Value:
     pads = window_pads(node, tuple(node.attributes.get_ints("kernel_shape", [])))
 
     def pooled(x: ir.Value, axes: slice, width: Shape = ()) -> ir.Value:
-        """Along some axes. With a `width`, the axes after them lie side by side."""
+        """Pool along `axes`. `width` is the size of the later axes, flattened and not pooled."""
         settings = {
             name: each.value for name, each in node.attributes.items() if name != "auto_pad"
         }
@@ -73,7 +74,7 @@ def _conv(r: Rewrite, node: ir.Node, x: ir.Value) -> ir.Value:
     )
     (top, left), (bottom, right) = pads[:, -2:].tolist()
     span = (weights.shape[2] - 1) * dilations[0] + 1
-    pitch = -(-(top + height + bottom) // strides[0])
+    pitch = -(-(top + height + bottom) // strides[0])  # output rows for each image
     x = r.reshape(x, (images, channels, height, width))
     x = r.transpose(r.pad(x, 2, top, pitch * strides[0] - top - height), (1, 0, 2, 3))
     tall = r.reshape(x, (1, channels, images * pitch * strides[0], width))

@@ -22,7 +22,10 @@ from capsc.ir.quantization import find_qparams, scale_weight_scales
 from capsc.ir.rewriting import take_over
 
 _WIDEST_SPREAD = 4
-"""A filter's weights share one scale. A factor far above the others would take their precision."""
+"""The largest ratio of an input channel's factor to the median that `fold_forward` takes.
+
+A filter's weights share one scale, so a ratio of 4 costs the typical weight two bits.
+"""
 
 
 def is_linear(node: ir.Node) -> bool:
@@ -36,13 +39,14 @@ def is_linear(node: ir.Node) -> bool:
 
 
 def absorb_followers(graph: ir.Graph) -> None:
+    """Fold per-channel affine ops into the layer before them, and hoist clamps up to it."""
     for node in list(graph):
         while is_linear(node) and _absorb_next(graph, node):
             pass
 
 
 def _absorb_next(graph: ir.Graph, layer: ir.Node) -> bool:
-    """Fold or hoist the first computation after `layer`, looking through moves."""
+    """Fold or hoist the first computation after `layer`, looking through data movement."""
     moves, follower = _path(layer.outputs[0], (*REORDERINGS, "MaxPool", "Slice"))
     if follower is None:
         return False
@@ -72,7 +76,10 @@ def _absorb_next(graph: ir.Graph, layer: ir.Node) -> bool:
 
 
 def fold_forward(node: ir.Node) -> bool:
-    """w · (a·x + b) = (w·a) · x + w·b, unless padding would stand for b rather than 0."""
+    """Fold the affine op `node` into the layer after it, and say whether that was possible.
+
+    w · (a·x + b) = (w·a) · x + w·b, unless the layer pads: its zeros would then stand for b.
+    """
     moves, layer = _path(node.outputs[0], REORDERINGS)
     if layer is None or not is_linear(layer) or len(activations(node)) != 1:
         return False
@@ -102,7 +109,10 @@ def fold_forward(node: ir.Node) -> bool:
 
 
 def _path(value: ir.Value, through: tuple[str, ...]) -> tuple[list[ir.Node], ir.Node | None]:
-    """The moves that alone read `value`, one after another, and the one node that reads theirs."""
+    """The chain of `through` ops from `value`, and the node after it.
+
+    That node is None if a tensor on the way has other readers, or fixed quantization parameters.
+    """
     moves: list[ir.Node] = []
     while (reader := sole_consumer(value)) and not find_qparams(value):
         if (
@@ -123,6 +133,7 @@ def _moved(array: Array, moves: list[ir.Node]) -> Array:
 
 
 def _channels(shape: Shape) -> Array:
+    """The channel of each element of an NC… tensor."""
     return np.broadcast_to(np.arange(shape[1]).reshape(-1, *[1] * (len(shape) - 2)), shape)
 
 
@@ -164,6 +175,7 @@ def affine_terms(node: ir.Node, x: ir.Value) -> tuple[Array, Array] | None:
 
 
 def weights_of(layer: ir.Node) -> tuple[Array, Array]:
+    """The weights and bias of a linear layer, which is given a slot for a bias if it has none."""
     layer.resize_inputs(3)
     weights, bias = constant_of(layer.inputs[1]), constant_of(layer.inputs[2])
     assert weights is not None

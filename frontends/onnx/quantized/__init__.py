@@ -1,4 +1,4 @@
-"""Models that are already quantized become float graphs that carry the source's grids and scales.
+"""Importing a quantized model as a float graph, annotated with its quantization parameters.
 
 `operators` restates QOperator nodes as QDQ while the source is traced. `dequantize` then removes
 every QuantizeLinear and DequantizeLinear.

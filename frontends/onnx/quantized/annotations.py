@@ -1,10 +1,11 @@
-"""Carrying grids and weight scales, by tensor name, over a rebuilding of the graph."""
+"""Carrying quantization parameters and weight scales, by tensor name, to a rebuilt graph."""
 
 import math
 
 import onnx
 import onnx_ir as ir
 
+from capsc.frontends.onnx.quantized.codes import is_valid_scale
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import name_of, tensors
 from capsc.ir.quantization import QPARAMS_KEY, SCALES_KEY, find_qparams, weight_scales_of
@@ -43,7 +44,7 @@ def _is_sound(value: ir.Value) -> bool:
         if scales is not None and (scales.ndim != 1 or not all(0 < s < math.inf for s in scales)):
             return False
         return qparams is None or (
-            1e-38 < qparams.scale < 1e38
+            is_valid_scale(qparams.scale)
             and (type(qparams.zero_point), qparams.bits) == (int, 8)
             and -128 <= qparams.zero_point <= 127
         )

@@ -1,4 +1,4 @@
-"""What the scale and zero point of a QuantizeLinear or a DequantizeLinear say."""
+"""The scale, zero point and integer type with which the source model stores a tensor."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ _WIDTHS = (ir.DataType.INT8, ir.DataType.UINT8, ir.DataType.INT16, ir.DataType.U
 
 
 @dataclass(frozen=True)
-class Code:
+class Encoding:
     """real = scale · (integer − zero_point), for integers from `low` to `high`."""
 
     scale: float
@@ -32,26 +32,31 @@ class Code:
 
     @property
     def qparams(self) -> QuantParams | None:
-        """The same values in int8, if they fit: uint8 moves down by 128."""
+        """The int8 parameters of an 8-bit encoding, uint8 moving down by 128; None if wider."""
         fits = self.high - self.low == 255
         return QuantParams(self.scale, self.zero_point - self.low - 128) if fits else None
 
 
-DYNAMIC = Code(1.0, 0, 0, 0)
-"""Of DynamicQuantizeLinear. With a scale of 1 and no rounding, what follows is the float model."""
+DYNAMIC = Encoding(1.0, 0, 0, 0)
+"""For DynamicQuantizeLinear: with a scale of 1 and no rounding, the float model remains."""
 
 
-def code_of(integers: ir.Value, parameters: Operands) -> Code:
-    """`parameters` are the scale and, if there is one, the zero point."""
+def is_valid_scale(scale: float) -> bool:
+    """Whether it is positive, and within the range of float32."""
+    return 1e-38 < scale < 1e38
+
+
+def encoding_of(integers: ir.Value, parameters: Operands) -> Encoding:
+    """The encoding of an activation. `parameters` are its scale and optional zero point."""
     scale, zero_point = _arrays(parameters)
     if integers.dtype not in _WIDTHS:
         raise Unsupported(f"its activations are {integers.dtype}; capsc reads 8- and 16-bit ones.")
     if np.ptp(scale) or np.ptp(zero_point):
         raise Unsupported("its activations have a scale for each channel, not one for the tensor.")
-    if not 1e-38 < scale.flat[0] < 1e38:
+    if not is_valid_scale(scale.flat[0]):
         raise Unsupported(f"its scale is {scale.flat[0]}, which is not a positive number.")
     limits = np.iinfo(dtype_of(integers))
-    return Code(float(scale.flat[0]), int(zero_point.flat[0]), limits.min, limits.max)
+    return Encoding(float(scale.flat[0]), int(zero_point.flat[0]), limits.min, limits.max)
 
 
 def spread_parameters(node: ir.Node, parameters: Operands, shape: Shape) -> list[Array]:

@@ -2,7 +2,7 @@
 
 Each integer tensor becomes the real values that it stands for. Quantizing also saturates, and
 exporters drop a Relu that this makes needless, so a QuantizeLinear becomes a Clip whose result
-carries the grid. The layer before it clamps for nothing.
+carries the quantization parameters. The layer before it fuses that Clip at no cost.
 """
 
 import numpy as np
@@ -11,13 +11,18 @@ import onnx_ir as ir
 from capsc.frontends.onnx.builder import FoldingBuilder
 from capsc.frontends.onnx.inference import Unsupported, known
 from capsc.frontends.onnx.quantized import weights
-from capsc.frontends.onnx.quantized.codes import DYNAMIC, Code, code_of, spread_parameters
-from capsc.frontends.onnx.quantized.demands import (
+from capsc.frontends.onnx.quantized.codes import (
+    DYNAMIC,
+    Encoding,
+    encoding_of,
+    spread_parameters,
+)
+from capsc.frontends.onnx.quantized.lookahead import (
     INTEGER_PRODUCTS,
     data_inputs,
-    demands,
     feeds_integer_product,
     selects,
+    upcoming_encodings,
 )
 from capsc.ir.attributes import attributes_of, clamp_of
 from capsc.ir.errors import NodeError
@@ -27,33 +32,39 @@ from capsc.ir.quantization import Range, set_qparams, store_ranges
 
 _QUANTIZED = {"DequantizeLinear", "DynamicQuantizeLinear", "QuantizeLinear", *INTEGER_PRODUCTS}
 _KEEP_RANGE = {"AveragePool", "GlobalAveragePool", "Relu", "Resize"}
-_ON_INTEGERS = {"Clip", "Max", "Min", "Pad", "Relu", "Resize"}
+_RUN_ON_INTEGERS = {"Clip", "Max", "Min", "Pad", "Relu", "Resize"}
 
 
 def dequantize(model: ir.Model) -> ir.Model:
     """Requires a traced graph, and gives one. A float model is returned as it is.
 
-    16-bit codes fix no grid. They become stored ranges.
+    A 16-bit encoding does not fix quantization parameters: it becomes a stored range.
     """
     if not any(node.op_type in _QUANTIZED for node in model.graph):
         return model
     rebuilder = _Rebuilder(model)
     result = rebuilder.run()
-    wide = {name_of(v): code.range for v, code in rebuilder.lies_on.items() if not code.qparams}
+    wide = {
+        name_of(v): encoding.range
+        for v, encoding in rebuilder.rounded_to.items()
+        if not encoding.qparams
+    }
     if wide:
         store_ranges(result, wide)
     return result
 
 
 class _Rebuilder:
+    """Copies a QDQ graph, node by node, into a float one. `new` maps old values to new."""
+
     def __init__(self, model: ir.Model) -> None:
         self.graph = model.graph
         self.b, self.new = FoldingBuilder.rebuilding(model)
-        self.demands = demands(self.graph)
-        self.coded: dict[ir.Value, Code] = {}
-        """The source's integer tensors, whose new values are real."""
-        self.lies_on: dict[ir.Value, Code] = {}
-        """The new values that the source rounds to a code."""
+        self.upcoming = upcoming_encodings(self.graph)
+        self.encoded: dict[ir.Value, Encoding] = {}
+        """The encoding of each integer tensor of the source. Its new value holds real numbers."""
+        self.rounded_to: dict[ir.Value, Encoding] = {}
+        """The encoding that the source rounds each new value to."""
 
     def run(self) -> ir.Model:
         for value in self.graph.inputs:
@@ -73,63 +84,66 @@ class _Rebuilder:
         return self.b.finish()
 
     def _input(self, value: ir.Value) -> None:
-        code = self.demands.get(value)
-        new = new_value(name_of(value), shape_of(value), np.float32 if code else dtype_of(value))
+        encoding = self.upcoming.get(value)
+        new = new_value(
+            name_of(value), shape_of(value), np.float32 if encoding else dtype_of(value)
+        )
         self.new[value] = new
         self.b.graph.inputs.append(new)
-        if code:
-            self._fix(new, code)
+        if encoding:
+            self._annotate(new, encoding)
             if value.dtype != new.dtype:
-                self.coded[value] = code
+                self.encoded[value] = encoding
 
     def _node(self, node: ir.Node, inputs: list[ir.Value | None]) -> list[ir.Value]:
         x, source, output = inputs[0], node.inputs[0], node.outputs[0]
         assert x and source
         match node.op_type:
             case "QuantizeLinear" if x.const_value is None:
-                code = self.coded[output] = code_of(output, inputs[1:])
+                encoding = self.encoded[output] = encoding_of(output, inputs[1:])
                 return [
-                    self._clip(x, code.range)
+                    self._clip(x, encoding.range)
                     if feeds_integer_product(node)
-                    else self._onto(x, code)
+                    else self._quantize_to(x, encoding)
                 ]
             case "DynamicQuantizeLinear":
-                self.coded[output] = DYNAMIC
+                self.encoded[output] = DYNAMIC
                 return [x, self.b.constant(np.float32(1)), self.b.constant(np.uint8(0))]
             case "DequantizeLinear" if (integers := constant_of(x)) is not None:
                 scales, zero_points = spread_parameters(node, inputs[1:], integers.shape)
                 return [self.b.constant((integers.astype(np.float64) - zero_points) * scales)]
             case "DequantizeLinear":
-                code = code_of(source, inputs[1:])
-                return [self._read(source, code.scale, code.zero_point)]
+                encoding = encoding_of(source, inputs[1:])
+                return [self._read(source, encoding.scale, encoding.zero_point)]
             case "ConvInteger" | "MatMulInteger":
                 return [self._integer_product(node, inputs)]
-            case "Cast" if source in self.coded:
+            case "Cast" if source in self.encoded:
                 return [self._cast(source, output)]
-        if not self.coded.keys().isdisjoint(node.inputs):
+        if not self.encoded.keys().isdisjoint(node.inputs):
             return self._on_integers(node, inputs)
         return self._on_floats(node, inputs)
 
     def _on_floats(self, node: ir.Node, inputs: list[ir.Value | None]) -> list[ir.Value]:
-        wanted = {self.demands.get(value) for value in node.outputs}
-        code = wanted.pop() if len(wanted) == 1 else None
-        if code and selects(node):
+        """A float op. One that only selects values takes its result's encoding on its inputs."""
+        wanted = {self.upcoming.get(value) for value in node.outputs}
+        encoding = wanted.pop() if len(wanted) == 1 else None
+        if encoding and selects(node):
             for at in data_inputs(node):
-                if (x := inputs[at]) and (x not in self.lies_on or node.op_type == "Concat"):
-                    inputs[at] = self._onto(x, code)
+                if (x := inputs[at]) and (x not in self.rounded_to or node.op_type == "Concat"):
+                    inputs[at] = self._quantize_to(x, encoding)
         weights.keep_scales(node, inputs)
         results = self.b.copy_node(node, inputs)
-        if selects(node) or _pads_with_zero(node) or (node.op_type in _KEEP_RANGE and not code):
+        if selects(node) or _pads_with_zero(node) or (node.op_type in _KEEP_RANGE and not encoding):
             self._inherit(node, inputs, results)
         return results
 
     def _on_integers(self, node: ir.Node, inputs: list[ir.Value | None]) -> list[ir.Value]:
         """An op that the source runs on the integers themselves."""
-        codes = {self.coded.get(v) for v in node.inputs if v and v.const_value is None}
-        code = codes.pop()
+        encodings = {self.encoded.get(v) for v in node.inputs if v and v.const_value is None}
+        encoding = encodings.pop()
         if node.op_type in ("ArgMax", "ArgMin"):
             return self.b.copy_node(node, inputs)
-        if codes or not code or not (selects(node) or node.op_type in _ON_INTEGERS):
+        if encodings or not encoding or not (selects(node) or node.op_type in _RUN_ON_INTEGERS):
             raise Unsupported("it computes on quantized integers, with no scale for its result.")
         positions = list(data_inputs(node))
         if node.op_type == "Pad":
@@ -137,55 +151,59 @@ class _Rebuilder:
             inputs[2], positions = inputs[2] or self.b.ints(0), [2]
         for at in positions:
             if (integers := constant_of(inputs[at])) is not None:
-                real = code.real(integers)
+                real = encoding.real(integers)
                 inputs[at] = self.b.constant(real.reshape(()) if node.op_type == "Pad" else real)
         if node.op_type == "Relu":
-            results = [self.b("Clip", inputs[0], self.b.constant(code.real(np.zeros(()))))]
+            results = [self.b("Clip", inputs[0], self.b.constant(encoding.real(np.zeros(()))))]
         else:
             results = self.b.copy_node(node, inputs)
-        self.coded |= {v: code for v in node.outputs if v.dtype == node.outputs[0].dtype}
+        self.encoded |= {v: encoding for v in node.outputs if v.dtype == node.outputs[0].dtype}
         self._inherit(node, inputs, results)
         return results
 
     def _inherit(self, node: ir.Node, inputs: Operands, results: list[ir.Value]) -> None:
+        """Give `results` the encoding that all the data inputs share, if there is one."""
         data = [x for at in data_inputs(node) if (x := inputs[at]) and x.const_value is None]
-        codes = {self.lies_on.get(x) for x in data}
-        if len(codes) == 1 and (code := codes.pop()):
+        encodings = {self.rounded_to.get(x) for x in data}
+        if len(encodings) == 1 and (encoding := encodings.pop()):
             for value in results:
-                self.lies_on[value] = code
+                self.rounded_to[value] = encoding
                 if node.op_type == "Concat" or not (selects(node) or node.op_type == "Pad"):
-                    self._fix(value, code)
+                    self._annotate(value, encoding)
 
-    def _fix(self, value: ir.Value, code: Code) -> None:
-        self.lies_on[value] = code
-        if code.qparams:
-            set_qparams(value, code.qparams)
+    def _annotate(self, value: ir.Value, encoding: Encoding) -> None:
+        self.rounded_to[value] = encoding
+        if encoding.qparams:
+            set_qparams(value, encoding.qparams)
 
-    def _onto(self, x: ir.Value, code: Code) -> ir.Value:
-        on = self.lies_on.get(x)
-        if x.const_value is not None or (on and (on == code or (on.qparams or on) == code.qparams)):
+    def _quantize_to(self, x: ir.Value, encoding: Encoding) -> ir.Value:
+        """`x` clipped to the range of `encoding` and annotated with it, unless it already is."""
+        current = self.rounded_to.get(x)
+        if x.const_value is not None or (
+            current and (current == encoding or (current.qparams or current) == encoding.qparams)
+        ):
             return x
-        self._fix(clipped := self._clip(x, code.range), code)
+        self._annotate(clipped := self._clip(x, encoding.range), encoding)
         return clipped
 
     def _clip(self, x: ir.Value, limits: Range) -> ir.Value:
-        """One Clip does the work of a Relu or a Clip before it too."""
+        """Clip `x` to `limits`, merging with a Relu or a Clip that produces it."""
         before = x.producer()
-        if before and x not in self.lies_on and (inner := clamp_of(before)):
+        if before and x not in self.rounded_to and (inner := clamp_of(before)):
             assert before.inputs[0] is not None
             low, high = (min(max(limit, limits[0]), limits[1]) for limit in inner)
             x, limits = before.inputs[0], (low, high)
         return self.b("Clip", x, *(self.b.constant(np.float32(limit)) for limit in limits))
 
     def _read(self, source: ir.Value, scale: float, zero_point: float) -> ir.Value:
-        """scale · (source − zero_point). Integers that were never quantized count in ones."""
-        x, code = self.new[source], self.coded.get(source)
-        if code is None:
-            x, code = self.b("Cast", x, to=int(ir.DataType.FLOAT)), DYNAMIC
-        if scale != code.scale:
-            x = self.b("Mul", x, self.b.constant(scale / code.scale))
-        if zero_point != code.zero_point:
-            x = self.b("Add", x, self.b.constant((code.zero_point - zero_point) * scale))
+        """scale · (source − zero_point). Integers that were never quantized have a scale of 1."""
+        x, encoding = self.new[source], self.encoded.get(source)
+        if encoding is None:
+            x, encoding = self.b("Cast", x, to=int(ir.DataType.FLOAT)), DYNAMIC
+        if scale != encoding.scale:
+            x = self.b("Mul", x, self.b.constant(scale / encoding.scale))
+        if zero_point != encoding.zero_point:
+            x = self.b("Add", x, self.b.constant((encoding.zero_point - zero_point) * scale))
         return x
 
     def _cast(self, source: ir.Value, output: ir.Value) -> ir.Value:
@@ -194,7 +212,7 @@ class _Rebuilder:
         return self._read(source, 1, 0)
 
     def _integer_product(self, node: ir.Node, inputs: list[ir.Value | None]) -> ir.Value:
-        """Σ (x − its zero point) · (w − its zero point), with x in the units that it has."""
+        """Σ (x − its zero point) · (w − its zero point), in floats, with x at its real scale."""
         operands, unit = [], 1.0
         zero_points = [*inputs[2:], None, None]
         for source, zero_point in zip(node.inputs[:2], zero_points, strict=False):
@@ -203,10 +221,10 @@ class _Rebuilder:
             if (integers := constant_of(source)) is not None:
                 operands.append(weights.centred(self.b, node, integers, zero))
             else:
-                scale = self.coded.get(source, DYNAMIC).scale
+                scale = self.encoded.get(source, DYNAMIC).scale
                 operands.append(self._read(source, scale, zero.item()))
                 unit *= scale
-        self.coded[node.outputs[0]] = Code(unit, 0, 0, 0)
+        self.encoded[node.outputs[0]] = Encoding(unit, 0, 0, 0)
         return self.b(node.op_type.removesuffix("Integer"), *operands, **attributes_of(node))
 
 
@@ -214,7 +232,7 @@ _QUANTIZE_AGAIN = "Give capsc the float model, or quantize it to int8 QDQ with o
 
 
 def _pads_with_zero(node: ir.Node) -> bool:
-    """Zero lies on every grid."""
+    """Such a Pad keeps its input's encoding, as every encoding represents zero exactly."""
     if node.op_type != "Pad":
         return False
     fill = (*node.inputs, None)[2]

@@ -13,6 +13,7 @@ from capsc.ir.graph import shape_of
 from capsc.ir.graph_builder import Operands
 
 CONTRIB = "com.microsoft"
+_MOST_INPUTS = 9  # those of QLinearConv, QGemm and QLinearWhere
 Rule = Callable[[FoldingBuilder, Operands, Attributes], ir.Value]
 
 
@@ -21,26 +22,26 @@ def handles(domain: str, op_type: str) -> bool:
 
 
 def restate(b: FoldingBuilder, op_type: str, inputs: Operands, attributes: Attributes) -> ir.Value:
-    """Optional inputs that are left off the end reach a rule as None."""
+    """Add a QOperator node as QDQ. Optional inputs left off the end reach its rule as None."""
     if op_type != "QLinearConcat":
-        inputs = [*inputs, *[None] * 9]
+        inputs = [*inputs, *[None] * _MOST_INPUTS]
     return _CONTRIB[op_type](b, inputs, attributes)
 
 
-def _real(b: FoldingBuilder, triple: Operands, axis: int = 0) -> ir.Value:
-    """From (integers, scale, zero point)."""
+def _dequantized(b: FoldingBuilder, triple: Operands, axis: int = 0) -> ir.Value:
+    """Dequantize the operands (integers, scale, zero point)."""
     return b("DequantizeLinear", *triple, axis=axis)
 
 
-def _stored(b: FoldingBuilder, y: ir.Value, pair: Operands, like: ir.Value | None) -> ir.Value:
-    """Onto (scale, zero point). With no zero point, the result has the type of `like`."""
+def _quantized(b: FoldingBuilder, y: ir.Value, pair: Operands, like: ir.Value | None) -> ir.Value:
+    """Quantize `y` with (scale, zero point). With no zero point, to the type of `like`."""
     assert like is not None and like.dtype is not None
     scale, zero_point = pair
     return b("QuantizeLinear", y, scale, zero_point or b.constant(np.zeros((), like.dtype.numpy())))
 
 
 def _bias(b: FoldingBuilder, bias: ir.Value | None, *scales: ir.Value | None) -> ir.Value | None:
-    """An int32 bias counts in units of the input's scale times the weights'."""
+    """Dequantize an int32 bias, whose scale is that of the input times that of the weights."""
     if bias is None:
         return None
     x, w = (known(scale, "its scale").astype(np.float64).ravel() for scale in scales)
@@ -58,33 +59,35 @@ def _channels_first(
 
 
 def _conv(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
-    operands = [_real(b, inputs[3:6]), _bias(b, inputs[8], inputs[1], inputs[4])]
-    x = _real(b, inputs[:3])
-    y = _channels_first(b, x, attributes, lambda x: b("Conv", x, *operands, **attributes))
-    return _stored(b, y, inputs[6:8], inputs[0])
+    x, x_scale, x_zero, w, w_scale, w_zero, y_scale, y_zero, bias = inputs[:9]
+    constants = [_dequantized(b, [w, w_scale, w_zero]), _bias(b, bias, x_scale, w_scale)]
+    real = _dequantized(b, [x, x_scale, x_zero])
+    y = _channels_first(b, real, attributes, lambda x: b("Conv", x, *constants, **attributes))
+    return _quantized(b, y, [y_scale, y_zero], x)
 
 
 def _gemm(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     """Its alpha multiplies the bias too. With no output scale, its result is float."""
-    weights = _real(b, inputs[3:6], axis=0 if attributes.get("transB") else 1)
-    bias, beta = _bias(b, inputs[6], inputs[1], inputs[4]), attributes.get("alpha", 1.0)
-    y = b("Gemm", _real(b, inputs[:3]), weights, bias, beta=beta, **attributes)
-    return y if inputs[7] is None else _stored(b, y, inputs[7:9], inputs[0])
+    x, x_scale, x_zero, w, w_scale, w_zero, bias, y_scale, y_zero = inputs[:9]
+    weights = _dequantized(b, [w, w_scale, w_zero], axis=0 if attributes.get("transB") else 1)
+    bias, beta = _bias(b, bias, x_scale, w_scale), attributes.get("alpha", 1.0)
+    y = b("Gemm", _dequantized(b, [x, x_scale, x_zero]), weights, bias, beta=beta, **attributes)
+    return y if y_scale is None else _quantized(b, y, [y_scale, y_zero], x)
 
 
 def _binary(op_type: str, b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
-    y = b(op_type, _real(b, inputs[:3]), _real(b, inputs[3:6], axis=-1))
-    return _stored(b, y, inputs[6:8], inputs[0])
+    y = b(op_type, _dequantized(b, inputs[:3]), _dequantized(b, inputs[3:6], axis=-1))
+    return _quantized(b, y, inputs[6:8], inputs[0])
 
 
 def _unary(op_type: str, b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     opset = attributes.pop("opset", 13)
 
     def apply(x: ir.Value) -> ir.Value:
-        return opsets.restate(b, op_type, [x], attributes, 1, opset)[0]
+        return opsets.convert(b, op_type, [x], attributes, 1, opset)[0]
 
-    y = _channels_first(b, _real(b, inputs[:3]), attributes, apply)
-    return _stored(b, y, inputs[3:5], inputs[0])
+    y = _channels_first(b, _dequantized(b, inputs[:3]), attributes, apply)
+    return _quantized(b, y, inputs[3:5], inputs[0])
 
 
 def _softmax(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
@@ -92,23 +95,23 @@ def _softmax(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.
 
 
 def _concat(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
-    parts = [_real(b, inputs[at : at + 3]) for at in range(2, len(inputs), 3)]
-    return _stored(b, b("Concat", *parts, **attributes), inputs[:2], inputs[2])
+    parts = [_dequantized(b, inputs[at : at + 3]) for at in range(2, len(inputs), 3)]
+    return _quantized(b, b("Concat", *parts, **attributes), inputs[:2], inputs[2])
 
 
 def _where(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
-    y = b("Where", inputs[0], _real(b, inputs[1:4]), _real(b, inputs[4:7]))
-    return _stored(b, y, inputs[7:9], inputs[1])
+    y = b("Where", inputs[0], _dequantized(b, inputs[1:4]), _dequantized(b, inputs[4:7]))
+    return _quantized(b, y, inputs[7:9], inputs[1])
 
 
 def _dynamic_matmul(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
-    y = b("MatMul", inputs[0], _real(b, inputs[1:4], axis=-1))
+    y = b("MatMul", inputs[0], _dequantized(b, inputs[1:4], axis=-1))
     return y if inputs[4] is None else b("Add", y, inputs[4])
 
 
 def _matmul_to_float(b: FoldingBuilder, inputs: Operands, attributes: Attributes) -> ir.Value:
     x, weights, x_scale, scale, x_zero_point, zero_point, bias = inputs[:7]
-    real = _real(b, [x, x_scale, x_zero_point])
+    real = _dequantized(b, [x, x_scale, x_zero_point])
     return _dynamic_matmul(b, [real, weights, scale, zero_point, bias], attributes)
 
 

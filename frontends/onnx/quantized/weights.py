@@ -26,7 +26,7 @@ def keep_scales(node: ir.Node, inputs: Operands) -> None:
 
 
 def centred(b: FoldingBuilder, node: ir.Node, integers: Array, zero_points: Array) -> ir.Value:
-    """The weights of a ConvInteger or a MatMulInteger, whose scale is applied after it."""
+    """A ConvInteger's or MatMulInteger's weights, less their zero points. Their scale is 1."""
     if node.op_type == "ConvInteger":
         zero_points = zero_points.reshape(-1, *[1] * (integers.ndim - 1))
     weights = b.constant(integers.astype(np.float32) - zero_points)
@@ -35,6 +35,7 @@ def centred(b: FoldingBuilder, node: ir.Node, integers: Array, zero_points: Arra
 
 
 def _element_scales(value: ir.Value | None) -> Array | None:
+    """The scale of each element of a dequantized constant, through reshapes and transposes."""
     node = value.producer() if value else None
     if value is None or node is None:
         return None

@@ -1,4 +1,7 @@
-"""Fixed parts of a tensor: writing one, as in `votes[:, j] = ...`, and reading one back."""
+"""Ops with constant indices or masks, as Concat, Slice, Gather and arithmetic.
+
+Exporters write `votes[:, j] = ...` as a scatter, which capsule recognition cannot see through.
+"""
 
 import math
 
@@ -11,45 +14,45 @@ from capsc.ir.graph import Array, constant_of, dtype_of, shape_of
 
 _REDUCTIONS = {"add": "Add", "max": "Max", "min": "Min", "mul": "Mul"}
 _LARGEST_FILL = 16
-"""A larger one stands for infinity, and would leave the rest of its tensor no precision."""
+"""A larger fill value stands for infinity: in its range, the other values would lose precision."""
 
 
-def assign(
+def constant_scatter(
     b: FoldingBuilder, op_type: str, inputs: list[ir.Value], attributes: Attributes
 ) -> ir.Value:
-    """A ScatterND or a ScatterElements whose indices are constant."""
+    """The result of a ScatterND or a ScatterElements whose indices are constant."""
     x, updates = inputs[0], inputs[2]
     indices = known(inputs[1], "its index")
-    everywhere = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
-    places = _indexed(everywhere, op_type, indices, attributes).ravel()
+    positions = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
+    places = _indexed(positions, op_type, indices, attributes).ravel()
     if not places.size:
         return x
     updates = b.reshape(updates, places.shape)
     if reduction := _REDUCTIONS.get(attributes.get("reduction", "none")):
         if len(np.unique(places)) < len(places):
             raise Unsupported("it accumulates into one element more than once.")
-        old = b("Gather", b.reshape(x, (everywhere.size,)), b.constant(places))
+        old = b("Gather", b.reshape(x, (positions.size,)), b.constant(places))
         updates = b(reduction, old, updates)
-    box = [slice(at.min(), at.max() + 1) for at in np.unravel_index(places, everywhere.shape)]
-    if np.array_equal(everywhere[tuple(box)].ravel(), places):
-        return _with_box(b, x, box, b.reshape(updates, everywhere[tuple(box)].shape))
+    box = [slice(at.min(), at.max() + 1) for at in np.unravel_index(places, positions.shape)]
+    if np.array_equal(positions[tuple(box)].ravel(), places):
+        return _with_box(b, x, box, b.reshape(updates, positions[tuple(box)].shape))
     return _with_elements(b, x, places, updates)
 
 
-def pick(b: FoldingBuilder, result: ir.Value, attributes: Attributes) -> ir.Value:
-    """If a GatherND or a GatherElements has constant indices, the same as a Gather."""
+def as_flat_gather(b: FoldingBuilder, result: ir.Value, attributes: Attributes) -> ir.Value:
+    """Replace the `result` of a GatherND or GatherElements by a Gather, for constant indices."""
     node = result.producer()
     if node is None or (indices := constant_of(node.inputs[1])) is None:
         return result
     x = node.inputs[0]
     assert x is not None
-    everywhere = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
-    places = _indexed(everywhere, node.op_type, indices, attributes)
-    return b("Gather", b.reshape(x, (everywhere.size,)), b.constant(places))
+    positions = np.arange(math.prod(shape_of(x))).reshape(shape_of(x))
+    places = _indexed(positions, node.op_type, indices, attributes)
+    return b("Gather", b.reshape(x, (positions.size,)), b.constant(places))
 
 
-def fill(b: FoldingBuilder, result: ir.Value) -> ir.Value:
-    """If a Where sets fixed places to constants, as `masked_fill` does, the same as arithmetic."""
+def mask_as_arithmetic(b: FoldingBuilder, result: ir.Value) -> ir.Value:
+    """Replace the `result` of a Where by x · mask + fill, if both mask and fill are constant."""
     node = result.producer()
     if node is None or dtype_of(result) != np.float32:
         return result
@@ -65,18 +68,19 @@ def fill(b: FoldingBuilder, result: ir.Value) -> ir.Value:
 
 
 def _indexed(x: Array, op_type: str, indices: Array, attributes: Attributes) -> Array:
-    qparams: list[Array]
+    """The elements of `x` that a gather or a scatter with these `indices` addresses."""
+    coordinates: list[Array]
     if op_type.endswith("ND"):
         batch = np.indices(indices.shape[:-1], sparse=True)[: attributes.get("batch_dims", 0)]
-        qparams = [*batch, *np.moveaxis(indices, -1, 0)]
+        coordinates = [*batch, *np.moveaxis(indices, -1, 0)]
     else:
-        qparams = list(np.indices(indices.shape, sparse=True))
-        qparams[attributes.get("axis", 0)] = indices
-    return np.asarray(x[tuple(qparams)])
+        coordinates = list(np.indices(indices.shape, sparse=True))
+        coordinates[attributes.get("axis", 0)] = indices
+    return np.asarray(x[tuple(coordinates)])
 
 
-def read_back(b: FoldingBuilder, result: ir.Value) -> ir.Value:
-    """If a Gather or a Slice only takes one tensor out of a Concat, that tensor."""
+def bypass_concat(b: FoldingBuilder, result: ir.Value) -> ir.Value:
+    """Replace the `result` of a Gather or a Slice by the one input of a Concat that it takes."""
     node = result.producer()
     if node is None or node.op_type not in ("Gather", "Slice") or (x := node.inputs[0]) is None:
         return result
@@ -101,6 +105,7 @@ def read_back(b: FoldingBuilder, result: ir.Value) -> ir.Value:
 
 
 def _with_box(b: FoldingBuilder, x: ir.Value, box: list[slice], content: ir.Value) -> ir.Value:
+    """`x` with `x[box]` replaced by `content`, as slices and concatenations."""
     shape = shape_of(x)
     for axis, span in enumerate(box):
         start, stop = int(span.start), int(span.stop)
@@ -115,7 +120,10 @@ def _with_box(b: FoldingBuilder, x: ir.Value, box: list[slice], content: ir.Valu
 
 
 def _parts(b: FoldingBuilder, x: ir.Value, axis: int, start: int, stop: int) -> list[ir.Value]:
-    """What `x` holds in that span. So a loop that fills a tensor ends as a single Concat."""
+    """The tensors that make up `x[start:stop]` along `axis`, looking through a Concat.
+
+    So a loop that fills a tensor piece by piece ends as a single Concat.
+    """
     joined, parts = [x], []
     if (node := x.producer()) and node.op_type == "Concat":
         same_axis = (node.attributes.get_int("axis", 0) - axis) % len(shape_of(x)) == 0
@@ -132,6 +140,7 @@ def _parts(b: FoldingBuilder, x: ir.Value, axis: int, start: int, stop: int) -> 
 
 
 def _with_elements(b: FoldingBuilder, x: ir.Value, places: Array, updates: ir.Value) -> ir.Value:
+    """`x` with `updates` at the flat positions `places`, as a Gather from the two joined."""
     origins = np.arange(math.prod(shape_of(x)))
     origins[places] = len(origins) + np.arange(len(places))
     both = b("Concat", b.reshape(x, origins.shape), updates, axis=0)

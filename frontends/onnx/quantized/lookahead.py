@@ -1,7 +1,7 @@
-"""Looking ahead: the code that a tensor is about to be given, or to be read with.
+"""Looking ahead: the encoding that a tensor is about to be quantized to, or dequantized with.
 
 Rounding commutes with every op that only selects values. So a layer whose result is pooled or
-reshaped, and only then quantized, can write it on that grid at once.
+reshaped, and only then quantized, can write it with those parameters at once.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import contextlib
 import onnx_ir as ir
 
 from capsc.frontends.onnx.inference import Unsupported
-from capsc.frontends.onnx.quantized.codes import Code, code_of
+from capsc.frontends.onnx.quantized.codes import Encoding, encoding_of
 from capsc.ir.graph import tensors
 
 _SELECTING = {
@@ -32,16 +32,19 @@ def data_inputs(node: ir.Node) -> range:
 
 
 def feeds_integer_product(node: ir.Node) -> bool:
-    """Such a model fixes no grid for the products, so it is calibrated afresh throughout."""
+    """Whether a ConvInteger or a MatMulInteger reads the result of `node`.
+
+    Such a model gives its products no quantization parameters, so all of it is calibrated afresh.
+    """
     return any(reader.op_type in INTEGER_PRODUCTS for reader in node.outputs[0].consumers())
 
 
-def demands(graph: ir.Graph) -> dict[ir.Value, Code]:
-    """For a float tensor, the code that all its readers round it to. For an integer one, the
-    code with which one of them reads it."""
-    found: dict[ir.Value, Code] = {}
+def upcoming_encodings(graph: ir.Graph) -> dict[ir.Value, Encoding]:
+    """For a float tensor, the encoding that all its readers quantize it to. For an integer one,
+    the encoding with which its first reader dequantizes it."""
+    found: dict[ir.Value, Encoding] = {}
     for value in reversed(list(tensors(graph))):
-        asked = [code for node, _ in value.uses() for code in _asked(node, found)]
+        asked = [encoding for node, _ in value.uses() for encoding in _asked(node, found)]
         if value.dtype != ir.DataType.FLOAT:
             asked = [next(filter(None, asked), None)]
         elif value.is_graph_output():
@@ -51,13 +54,14 @@ def demands(graph: ir.Graph) -> dict[ir.Value, Code]:
     return found
 
 
-def _asked(node: ir.Node, found: dict[ir.Value, Code]) -> list[Code | None]:
+def _asked(node: ir.Node, found: dict[ir.Value, Encoding]) -> list[Encoding | None]:
+    """The encodings that `node` wants of its input, given those `found` for later tensors."""
     x = node.inputs[0]
     with contextlib.suppress(Unsupported):  # reported when the node's turn comes
         if node.op_type == "QuantizeLinear" and not feeds_integer_product(node):
-            return [code_of(node.outputs[0], node.inputs[1:])]
+            return [encoding_of(node.outputs[0], node.inputs[1:])]
         if node.op_type == "DequantizeLinear" and x:
-            return [code_of(x, node.inputs[1:])]
+            return [encoding_of(x, node.inputs[1:])]
     passes_on = selects(node) or (x is not None and x.dtype != ir.DataType.FLOAT)
     return (
         [found.get(value) for value in node.outputs]
