@@ -39,10 +39,24 @@ class Builder(GraphBuilder):
         tensor: str = "",
     ) -> ir.Value:
         """Append `op` as the node `name`. Its output is called `tensor`, or else `name` too."""
-        assert op.bits == params.bits
-        output = self._quantized(tensor or name, op.output_shape(*map(shape_of, inputs)), params)
-        self.insert(op.to_node(self.graph, inputs, output, name))
+        (output,) = self.add_multi_output(op, inputs, [params], name, [tensor or name])
         return output
+
+    def add_multi_output(
+        self,
+        op: IntegerOp,
+        inputs: Sequence[ir.Value],
+        params: Sequence[QuantParams],
+        name: str,
+        tensors: Sequence[str] = (),
+    ) -> list[ir.Value]:
+        """As `add`, with `params` and optionally a name in `tensors` for each output of `op`."""
+        assert op.bits == params[0].bits
+        shapes = op.output_shapes(*map(shape_of, inputs))
+        described = zip(tensors or [name] * len(shapes), shapes, params, strict=True)
+        outputs = [self._quantized(*each) for each in described]
+        self.insert(op.to_node(self.graph, inputs, outputs, name))
+        return outputs
 
     def reshape(self, x: ir.Value, shape: Shape, always: bool = False) -> ir.Value:
         """A view of `x`, free at run time. With `always`, a new value even for the same shape."""

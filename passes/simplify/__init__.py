@@ -1,4 +1,4 @@
-"""Restate a float graph in the few ops that have rules, and fold what is free into weights.
+"""Lower a float graph to the ops that have quantization rules, and fold affine ops into weights.
 
 Requires a canonical float graph. Ensures that every product with a constant matrix is a Gemm with
 [outputs, inputs] weights and a bias, that no per-channel scale or shift follows one or a Conv, and
@@ -9,6 +9,8 @@ keeps its values, so stored ranges stay true. A second run changes nothing.
 import onnx_ir as ir
 
 from capsc.ir.editing import is_used, remove_unused
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT, NO_UNUSED_NODES, SIMPLIFIED
 from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
 from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window
@@ -17,6 +19,7 @@ from capsc.passes.simplify.weights import absorb_followers, fold_forward
 __all__ = ["LOWERINGS", "simplify"]
 
 
+@graph_pass(requires=[FLOAT], ensures=[FLOAT, SIMPLIFIED, NO_UNUSED_NODES])
 def simplify(model: ir.Model) -> None:
     graph = model.graph
     for node in graph:

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import onnx_ir as ir
 
@@ -5,7 +7,7 @@ from capsc.ir.builder import Builder, qparams
 from capsc.ir.editing import collect_initializers, remove_unused
 from capsc.ir.graph import new_model, shape_of
 from capsc.ir.graph_builder import GraphBuilder, Names
-from capsc.ir.ops import DynamicRouting, op_of
+from capsc.ir.ops import DynamicRouting, IntegerOp, op_of
 from capsc.ir.quantization import QuantParams
 
 
@@ -43,6 +45,23 @@ def test_an_integer_reshape_keeps_its_parameters_and_numbers_its_name_with_a_dot
     assert [(view.name, shape_of(view), qparams(view)) for view in views] == [
         ("x.reshaped", (2, 2), params),
         ("x.reshaped.2", (4, 1), params),
+    ]
+
+
+def test_each_output_of_an_integer_op_has_its_own_shape_type_and_parameters():
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class CopyAndTotal(IntegerOp):
+        def output_shapes(self, shape):
+            return [shape, (1,)]
+
+    del IntegerOp.REGISTRY["CopyAndTotal"]
+    builder, params = Builder("test"), [QuantParams(0.5, 3), QuantParams(0.25, 0, bits=16)]
+    x = builder.input("x", (1, 4), params[0])
+    outputs = builder.add_multi_output(CopyAndTotal(), [x], params, "both")
+    assert list(builder.graph[0].outputs) == outputs
+    assert [(y.name, shape_of(y), y.dtype, qparams(y)) for y in outputs] == [
+        ("both", (1, 4), ir.DataType.INT8, params[0]),
+        ("both.2", (1,), ir.DataType.INT16, params[1]),
     ]
 
 
