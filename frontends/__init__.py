@@ -6,12 +6,12 @@ from typing import Any
 import onnx_ir as ir
 from onnx import ModelProto
 
-from capsc.frontends import files, tensorflow
+from capsc.frontends import files, tensorflow, tflite
 from capsc.frontends.capsules import recognize, refuse_label_inputs
 from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
-from capsc.ir.errors import UsageError
+from capsc.ir.errors import CapscError, UsageError
 
 __all__ = ["ImportOptions", "UntracedError", "load_model"]
 
@@ -26,7 +26,9 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     Inputs and outputs keep their names and order, but unused inputs are dropped. Squashes,
     lengths and routing are `ai.capsc` ops, with Reshape and Transpose nodes round them.
     """
-    model = canonicalize(_to_onnx(source, options), options)
+    proto = _to_onnx(source, options)
+    _refuse_state(proto)
+    model = canonicalize(proto, options)
     recognize(model.graph)
     if not options.outputs:
         refuse_label_inputs(model.graph)
@@ -37,6 +39,8 @@ def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
     if isinstance(source, ModelProto):
         files.check_in_memory(source)
         return source
+    if tflite.handles(source):
+        return tflite.to_onnx(Path(source), options)
     if tensorflow.handles(source):
         return tensorflow.to_onnx(source, options)
     if isinstance(source, str | Path):
@@ -45,3 +49,14 @@ def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
         f"A {type(source).__name__} is not a model that capsc can read.",
         "Pass a path, an ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
     )
+
+
+def _refuse_state(proto: ModelProto) -> None:
+    """A model with state must never be compiled as if it had none."""
+    if any(entry.key == tflite.STATE_KEY for entry in proto.metadata_props):
+        raise CapscError(
+            "The model keeps state from one run to the next, in variables or in a recurrent "
+            "layer, and capsc cannot compile that.",
+            "Convert a version that takes a whole window in each run, or end the model before "
+            "its first layer with state, with --output.",
+        )
