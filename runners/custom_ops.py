@@ -89,7 +89,7 @@ class LoweredGraph:
         self.proto = helper.make_model(lowered, ir_version=IR_VERSION, opset_imports=opsets)
 
     def _declare(self, value: ir.Value) -> onnx.ValueInfoProto:
-        shape = ["samples", *shape_of(value)] if self._batched else shape_of(value)
+        shape: list[str | int] = [*["samples"] * self._batched, *shape_of(value)]
         return helper.make_tensor_value_info(name_of(value), _element_type(value), shape)
 
     def _lower(self, node: ir.Node) -> None:

@@ -7,7 +7,7 @@ from capsc.ir.plan import Layer, size_of, storage_of
 from capsc.passes.memory.lifetimes import Usage
 
 _BEAM = 32
-"""The beam width. The search is exact while no more sets of layers than this can be done first."""
+"""How many partial orders the search keeps at each length. Its time grows in proportion."""
 
 
 @dataclass(frozen=True)

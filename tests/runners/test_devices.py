@@ -1,4 +1,4 @@
-"""Devices, on a little model written in C: two interleaved layers with a ring between them."""
+"""Devices, on a little model written in C: two interleaved layers and a line buffer."""
 
 import json
 import subprocess
