@@ -67,6 +67,8 @@ def _not_integer(graph: ir.Graph) -> Iterator[str]:
             yield f"node '{node.name}' writes {written} to tensors of shapes {shapes}"
         elif isinstance(op, QConv) and op.input_dtype != dtype_of(inputs[0]):
             yield f"node '{node.name}' takes {op.input_dtype}, and is given {dtype_of(inputs[0])}"
+        elif isinstance(op, QConv) and not op.has_known_widths:
+            yield f"node '{node.name}' has {op.weight_bits}-bit weights for {op.input_dtype}"
 
 
 def _not_hwc(graph: ir.Graph) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The sum or difference of two int8 tensors of one shape:
+"""The sum or difference of two tensors of one shape and one width, 8 or 16 bits:
 
     y = clamp(requantize(a · weights[0] + b · weights[1] + bias) + zero_point)
 

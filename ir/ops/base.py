@@ -1,7 +1,8 @@
 """How an op's dataclass maps to an ONNX node.
 
 A node's inputs are its activations, then one constant for each array field, in field order; an
-absent optional array is an empty input. Every other field is an attribute.
+absent optional array is an empty input. Every other field is an attribute. One that is declared
+`sparse` is left out while it has its default, so that older readers take the node.
 """
 
 import dataclasses
@@ -15,6 +16,11 @@ from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name
 
 Outputs = ir.Value | Sequence[ir.Value]
 """A node's only output, or all its outputs in order."""
+
+
+def sparse(default: int) -> int:
+    """Declare a field that ONNX files hold only when it is not `default`."""
+    return dataclasses.field(default=default, metadata={"sparse": True})
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +61,9 @@ class Op:
             None if array is None else add_constant(graph, f"{prefix}.{field}", array)
             for field, array in arrays.items()
         ]
+        for field in dataclasses.fields(self):
+            if field.metadata.get("sparse") and attributes[field.name] == field.default:
+                del attributes[field.name]
         return constants, {f: value for f, value in attributes.items() if value not in (None, ())}
 
     @classmethod

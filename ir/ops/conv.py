@@ -1,9 +1,12 @@
 """Convolution, on HWC images:
 
-    sum[y, x, o] = bias[o] + Σ weights[o, r, s, c] · input[y·stride + r·dilation − pad, …, c]
+    products[y, x, o] = Σ weights[o, r, s, c] · input[y·stride + r·dilation − pad, …, c]
+    sum[y, x, o] = (products[y, x, o] >> drop) + bias[o]
 
 The input's zero point is folded into the bias, and the padding holds it. A dense layer is a 1×1
 convolution of an image with one row.
+
+Input × weights is 8×8, 8×4, 16×8 or 16×16 bits, and the output has 8 or 16 in each case.
 """
 
 import math
@@ -14,6 +17,7 @@ import numpy as np
 
 from capsc.ir.arithmetic import exact_product_type
 from capsc.ir.graph import Array, Shape
+from capsc.ir.ops.base import sparse
 from capsc.ir.ops.integer import RequantizingOp
 from capsc.ir.ops.window import WindowOp
 
@@ -21,19 +25,30 @@ from capsc.ir.ops.window import WindowOp
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QConv(WindowOp, RequantizingOp):
     weights: Array
-    """int8 [outputs, window height, window width, inputs / groups]"""
+    """int8, or int16 at 16 `weight_bits`: [outputs, window height, window width, inputs / groups]"""
     bias: Array
     """int32 [outputs]"""
     weight_bits: int = 8
-    """With 4, every weight lies in −8 … 7, and a backend may pack two to a byte."""
+    """With 4, every weight lies in −8 … 7, and a backend may pack two to a byte. 4 goes only
+    with an 8-bit input, and 16 only with a 16-bit one."""
     groups: int = 1
     input_zero_point: int = 0
     input_bits: int | None = None
     """The width of the input tensor. None means 8, and keeps the attribute out of ONNX files."""
+    drop: int = sparse(0)
+    """The low bits that are shifted out of the products, which then need 64 bits. Below 32, and 0
+    for an 8-bit input. With 0, accumulators that wrap at 32 bits give the right sum."""
 
     @property
     def input_dtype(self) -> np.dtype[Any]:
         return np.dtype(f"int{self.input_bits or 8}")
+
+    @property
+    def has_known_widths(self) -> bool:
+        """Whether the widths of its input and its weights are a pair that kernels exist for."""
+        if self.input_bits == 16:
+            return self.weight_bits == 8 * self.weights.itemsize and 0 <= self.drop < 32
+        return self.weight_bits in (4, 8) and not self.drop
 
     @property
     def window(self) -> Shape:
@@ -74,7 +89,8 @@ class QConv(WindowOp, RequantizingOp):
         weights = self.weights.reshape(len(self.weights), -1).astype(np.int64)
         up, down = np.maximum(weights, 0).sum(1), np.minimum(weights, 0).sum(1)
         x = np.iinfo(self.input_dtype)
-        return self.bias + x.min * up + x.max * down, self.bias + x.max * up + x.min * down
+        least, greatest = x.min * up + x.max * down, x.max * up + x.min * down
+        return (least >> self.drop) + self.bias, (greatest >> self.drop) + self.bias
 
     def run(self, *inputs: Array) -> Array:
         return np.stack([self.finish(self.sums(x[None]))[0] for x in inputs[0]])
@@ -89,4 +105,4 @@ class QConv(WindowOp, RequantizingOp):
         patches = grouped.astype(exact, order="C").reshape(self.groups, -1, weights.shape[2])
         products = patches @ weights.astype(exact).transpose(0, 2, 1)
         sums = products.transpose(1, 0, 2).reshape(*pixels, -1).astype(np.int64)
-        return np.asarray(sums + self.bias)
+        return np.asarray((sums >> self.drop) + self.bias)

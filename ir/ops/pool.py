@@ -1,4 +1,4 @@
-"""Pooling, on HWC images. Only the part of a window that lies on the image takes part."""
+"""Pooling, on HWC images of 8 or 16 bits. Only the part of a window on the image takes part."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -51,7 +51,10 @@ class QMaxPool(PoolOp):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QAveragePool(PoolOp, RequantizingOp):
-    """y = requantize(Σ (x − input_zero_point)). The multiplier holds the division."""
+    """y = requantize(Σ (x − input_zero_point)). The multiplier holds the division.
+
+    The sum fits 32 bits, and the output may have another width than the input.
+    """
 
     input_zero_point: int = 0
     counted: tuple[int, ...] = ()

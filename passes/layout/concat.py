@@ -71,7 +71,7 @@ def _merged_convolution(
         (op.weights.shape[1:], op.strides, op.dilations, op.pads, op.shift, op.low, op.high)
         for op in ops
     }
-    if len(sources) > 1 or len(settings) > 1 or len({op.weight_bits for op in ops}) > 1:
+    if len(sources) > 1 or len(settings) > 1 or len({(op.weight_bits, op.drop) for op in ops}) > 1:
         return None
     fields = ("weights", "bias", "multiplier")
     joined = {field: np.concatenate([getattr(op, field) for op in ops]) for field in fields}

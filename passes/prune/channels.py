@@ -77,6 +77,8 @@ def _shrink(region: _Region) -> bool:
     for node in region.readers:
         op, (low, high) = QConv.from_node(node), levels[activations(node)[0]]
         foldable = (low == high) & (max(op.pads) <= 0 or low == op.input_zero_point)
+        if op.drop:
+            foldable &= low == 0  # the bias is too coarse to carry any other product exactly
         needed |= op.weights.any((0, 1, 2)) & ~foldable
     count = max(-(-int(needed.sum()) // CHANNEL_MULTIPLE), 1) * CHANNEL_MULTIPLE
     if count >= len(needed):

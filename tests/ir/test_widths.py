@@ -63,6 +63,20 @@ def test_the_input_width_is_stored_only_where_it_is_set(input_bits):
     assert QConv.from_node(node).input_dtype == (np.int16 if input_bits else np.int8)
 
 
+@pytest.mark.parametrize("drop", [0, 9])
+def test_wide_weights_drop_low_bits_before_the_bias(drop):
+    op = dense(integers((3, 700), 16), input_bits=16, weight_bits=16, drop=drop)
+    x = integers(700, 16, 1)
+    wanted = ((exact_sums(op, x) - op.bias) >> drop) + op.bias
+    assert op.sums(x.reshape(1, 1, 1, 1, -1)).ravel().tolist() == wanted.tolist()
+    worst = np.where(op.weights[0] > 0, 32767, -32768).astype(np.int16)
+    assert op.sums(worst[None, None]).ravel()[0] == op.sum_limits()[1][0]
+    x, y = new_value("x", (1, 1, 1, 700), np.int16), new_value("y", (1, 1, 1, 3), np.int8)
+    node = op.to_node(new_model("m").graph, [x], y, "dense")
+    assert ("drop" in node.attributes) == bool(drop)
+    assert QConv.from_node(node).drop == drop
+
+
 @widths
 def test_padding_never_wins_a_maximum(bits):
     x = np.full((1, 1, 2, 2, 1), QuantParams(1, bits=bits).limits[0], f"int{bits}")
