@@ -1,21 +1,46 @@
 """Writing Thumb-2 functions as text."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+import textwrap
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+
+from capsc.backends.common.routine import Routine
 
 REGISTERS = (*(f"r{n}" for n in range(13)), "lr")
 LARGEST_OFFSET = 4095
-"""Of a load or a store."""
+"""The largest immediate offset, in bytes, of a load or a store."""
 LOOP_BYTES = 1024
 """A hot loop stays under this, the size of a typical flash cache."""
+_ALL_REGISTERS = (*REGISTERS, *(f"q{n}" for n in range(8)))
+_COMMENT_WIDTH = 92
 
 Address = tuple[str, int]
+"""A base register, and an offset in bytes."""
 
 
 class Function:
-    """A leaf function that may use every register, and keeps what else it needs on the stack."""
+    """A leaf function that may use every register, and keeps what else it needs on the stack.
 
-    def __init__(self) -> None:
+    Args:
+        function_type: Its C typedef, without the runtime's prefix.
+        purpose: What it computes, with the layer's sizes.
+        arguments: What r0, r1 and so on hold on entry.
+        registers: What registers hold from then on. A key lists names and ranges, such as
+            "r2 r4-r7". The header leaves out those that the instructions never use.
+    """
+
+    def __init__(
+        self,
+        function_type: str,
+        purpose: str,
+        arguments: Sequence[str],
+        registers: Mapping[str, str],
+    ) -> None:
+        if not (purpose and arguments and registers):
+            raise ValueError("a routine must state its purpose, arguments and register map")
+        self._function_type, self._purpose = function_type, purpose
+        self._arguments, self._registers = arguments, registers
         self._lines: list[str] = []
         self._slots: dict[str, int] = {}
         self._labels = itertools.count(1)
@@ -25,28 +50,31 @@ class Function:
 
     @property
     def size(self) -> int:
-        """Its bytes so far, at most."""
-        return 4 * len(self._lines)
+        """An upper bound on its bytes so far."""
+        return 4 * len(self._code())
 
     @property
     def cycles(self) -> int:
-        """Of going straight through it on a Cortex-M4, where a run of loads takes one more."""
-        runs = itertools.groupby(line.lstrip().startswith("ldr") for line in self._lines)
-        return len(self._lines) + sum(is_load for is_load, _ in runs)
+        """Cycles to run straight through on a Cortex-M4: one a line, and one a run of loads."""
+        runs = itertools.groupby(line.lstrip().startswith("ldr") for line in self._code())
+        return len(self._code()) + sum(is_load for is_load, _ in runs)
 
     def aside(self, write: Callable[[], None]) -> list[str]:
-        """The instructions that `write` would add."""
+        """The instructions that `write` would add, for the caller to schedule elsewhere."""
         start = len(self._lines)
         write()
         lines, self._lines[start:] = self._lines[start:], []
         return [line.strip() for line in lines]
 
     def comment(self, text: str) -> None:
+        """Name a phase. Sizes belong in the purpose: here they would stop layers sharing code."""
         self(f"/* {text} */")
 
     def slot(self, name: str) -> str:
-        """The operand for a word of the stack frame."""
-        return f"[sp, #{4 * self._slots.setdefault(name, len(self._slots))}]"
+        """The operand for a word of the stack frame, whose offset is a local assembler symbol."""
+        symbol = ".L" + name.replace(" ", "_")
+        self._slots.setdefault(symbol, 4 * len(self._slots))
+        return f"[sp, #{symbol}]"
 
     def label(self) -> int:
         """A new local label: branch to it as `Nf` before it is placed, and as `Nb` after."""
@@ -58,6 +86,7 @@ class Function:
         return label
 
     def set(self, register: str, value: int) -> None:
+        """register = value, in one or two instructions."""
         if -256 <= value < 0:
             self(f"mvn {register}, #{~value}")
             return
@@ -80,13 +109,13 @@ class Function:
             self(f"{mnemonic} {target}, {source}, #{part}")
             source, rest = target, rest - part
 
-    def add_in_ring(self, pointer: str, value: int, ring: int, end: str) -> None:
-        """Move a pointer on in a ring of that many bytes, which stops at `end`. 0 is no ring."""
+    def add_wrapping(self, pointer: str, value: int, buffer_bytes: int, end: str) -> None:
+        """Advance a pointer in a line buffer, wrapping at `end`. With 0 bytes it never wraps."""
         self.add(pointer, pointer, value)
-        if ring:
+        if buffer_bytes:
             inside = self.label()
             self(f"cmp {pointer}, {end}", f"blo {inside}f")
-            self.add(pointer, pointer, -ring)
+            self.add(pointer, pointer, -buffer_bytes)
             self.place(inside)
 
     def load(self, loads: Iterable[tuple[str, Address]], mnemonic: str = "ldr") -> None:
@@ -114,24 +143,59 @@ class Function:
         self(f"ldr {spare}, {self.slot(slot)}", f"subs {spare}, {spare}, #1")
         self(f"str {spare}, {self.slot(slot)}", f"bne {label}b")
 
-    def text(self) -> str:
-        """The body, saving the registers that it uses."""
-        words = set(" ".join(self._lines).translate(str.maketrans(",[]{}!", "      ")).split())
-        saved = [register for register in REGISTERS[4:12] if register in words]
+    def routine(self) -> Routine:
+        """The finished function, which saves the registers that it uses."""
+        used = set(re.findall(r"\w+", " ".join(self._code())))
+        saved = [register for register in REGISTERS[4:12] if register in used]
         # Even for a leaf, keep the stack aligned to 8 bytes.
         frame = 4 * (len(self._slots) + (len(self._slots) + len(saved) + 1) % 2)
-        opening = [
-            f"push {{{', '.join([*saved, 'lr'])}}}",
-            *[f"sub sp, sp, #{frame}"] * bool(frame),
+        vectors = max((n for n in range(4, 8) if f"q{n}" in used), default=0)
+        # Each of these is set up on entry, and undone in reverse order.
+        pairs = [(f"push {{{', '.join([*saved, 'lr'])}}}", f"pop {{{', '.join([*saved, 'pc'])}}}")]
+        if vectors:
+            pairs.append((f"vpush {{d8-d{2 * vectors + 1}}}", f"vpop {{d8-d{2 * vectors + 1}}}"))
+        if frame:
+            pairs.append((f"sub sp, sp, #{frame}", f"add sp, sp, #{frame}"))
+        lines = [
+            *["    /* Stack slots, in bytes from sp */"] * bool(self._slots),
+            *(f"    .set {symbol}, {offset}" for symbol, offset in self._slots.items()),
+            *(f"    {opening}" for opening, _ in pairs),
+            *self._lines,
+            *(f"    {closing}" for _, closing in reversed(pairs)),
         ]
-        closing = [*[f"add sp, sp, #{frame}"] * bool(frame), f"pop {{{', '.join([*saved, 'pc'])}}}"]
-        return "\n".join(
-            [
-                *(f"    {line}" for line in opening),
-                *self._lines,
-                *(f"    {line}" for line in closing),
-            ]
-        )
+        return Routine(self._function_type, self._header(used), "\n".join(lines))
+
+    def _code(self) -> list[str]:
+        """Its instructions and labels, without the comments."""
+        return [line for line in self._lines if not line.lstrip().startswith("/*")]
+
+    def _header(self, used: Collection[str]) -> str:
+        roles = [
+            (" ".join(name for name in _expand(names) if name in used), role)
+            for names, role in self._registers.items()
+        ]
+        tables = {
+            "Arguments:": [(f"r{n}", argument) for n, argument in enumerate(self._arguments)],
+            "Registers:": [(names, role) for names, role in roles if names],
+        }
+        width = max(len(names) for table in tables.values() for names, _ in table)
+        lines = textwrap.wrap(self._purpose, _COMMENT_WIDTH)
+        for title, table in tables.items():
+            lines.append(title)
+            for names, role in table:
+                start = f"  {names:{width}}  "
+                lines += textwrap.wrap(
+                    role, _COMMENT_WIDTH, initial_indent=start, subsequent_indent=" " * len(start)
+                )
+        return "    /* " + "\n     * ".join(lines) + " */"
+
+
+def _expand(names: str) -> Iterator[str]:
+    """The registers in a key of a register map."""
+    for part in names.split():
+        first, _, last = part.partition("-")
+        start, stop = _ALL_REGISTERS.index(first), _ALL_REGISTERS.index(last or first) + 1
+        yield from _ALL_REGISTERS[start:stop]
 
 
 def _top_byte(value: int) -> int:

@@ -1,4 +1,4 @@
-"""The strided loops of the general path, for any target."""
+"""The strided loops of broadcasting and reducing ops, for any target."""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ _IDLE: Loop = (1, 0, 0)
 
 
 def binary_loops(layer: Layer, op: QBinary) -> list[Loop]:
-    """Those of one step, from the innermost."""
+    """The loops over one step's output, innermost first."""
     axes = range(2 if layer.by_rows else 0, len(layer.input_shapes[0]))
     return _loops(layer, op, axes) or [_IDLE]
 
 
 def reduction_loops(layer: Layer, op: QReduce) -> tuple[list[Loop], list[Loop]]:
-    """Those that fold, and those round them, each from the innermost."""
+    """The loops over the reduced axes, and those over the kept axes, each innermost first."""
     kept = [axis for axis in range(len(layer.input_shapes[0])) if axis not in op.axes]
     return _loops(layer, op, op.axes) or [_IDLE], _loops(layer, op, kept)
 

@@ -12,20 +12,30 @@ from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
 
 _BLOCKS = (4, 8, 12, 16)
+"""The input capsules that a block may hold. `accumulate` takes them four at a time."""
 _FLUSH_CYCLES = 10
-"""Roughly what it takes to add a block's share to one 64-bit sum."""
+"""Adding a block's share to one int64 sum: LDRD 3, ADDS, ADC and STRD 3, and 2 to clear it."""
+
+
+def describe(op: QRouting) -> str:
+    """The layer's sizes, for the header of a routine."""
+    _, outputs, output_size, input_size = op.sizes
+    return f"routing from capsules of {input_size} values to {outputs} capsules of {output_size}"
 
 
 def padded(size: int) -> int:
+    """Rounded up to even, so that int16 values fill whole words."""
     return size + size % 2
 
 
 def record_bytes(op: QRouting) -> int:
-    return 2 * padded(op.sizes[2]) + 4
+    """Bytes for one pair of capsules: an int16 prediction, then a word of logit or coupling."""
+    return 2 * padded(op.sizes.output_size) + 4
 
 
 def even_coupling(op: QRouting) -> int:
-    return uniform_coupling(op.sizes[1]) if op.softmax_over == "outputs" else COUPLING_ONE
+    """The coupling of every pair while all logits are equal."""
+    return uniform_coupling(op.sizes.outputs) if op.softmax_over == "outputs" else COUPLING_ONE
 
 
 def portable_step(ctx: EmitContext, op: QRouting, name: str) -> str:
@@ -41,7 +51,7 @@ def portable_weights(op: QRouting) -> Array:
 def routing_kernel(
     op: QRouting, pair_cycles: float, steps: Callable[[EmitContext], tuple[dict[str, Field], Array]]
 ) -> Variants:
-    """Offer blocks of several lengths.
+    """One variant for each length of block.
 
     `pair_cycles` is the cost of one pair of capsules in one pass. `steps` returns the fields that
     name the four steps, and the weights packed for them as [I or 1, ...].
@@ -88,7 +98,7 @@ def _regions(op: QRouting, block: int) -> dict[str, int]:
 
 
 def routing_fields(ctx: EmitContext, op: QRouting, weights: Array) -> dict[str, Field]:
-    """A `capsc_routing`, but for its steps and its scratch."""
+    """The fields of a `capsc_routing`, except its steps and its scratch."""
     inputs, outputs, size, input_size = op.sizes
     inner_table = ctx.array("inner_gain", op.inner_table if op.passes > 1 else None)
     return {

@@ -1,4 +1,4 @@
-"""The general path: broadcasting arithmetic and reductions."""
+"""Broadcasting arithmetic and reductions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,9 +13,16 @@ from capsc.ir.graph import dtype_of
 from capsc.ir.ops import BroadcastOp, QBinary, QReduce
 from capsc.ir.plan import Layer
 
+_BINARY_CYCLES = 45
+"""A result: two loads of either width, their weights, the choice of function, and requantizing."""
+_REDUCE_CYCLES = 14
+"""A value: two loads, their zero points, a 64-bit multiply-add and the loop."""
+_LOOP_CYCLES = 45
+"""Finding where a run starts, for each loop of the nest: a division and two multiplies."""
+
 
 def _operands(ctx: EmitContext, op: BroadcastOp, weights: Sequence[int]) -> dict[str, Field]:
-    """Where there is only one, the second is the constant 1."""
+    """The two `capsc_operand` fields. With one input, b is the op's constant, or else 1."""
     operands: list[dict[str, Field]] = [
         {"buffer": ctx.buffer(x), "bytes": dtype_of(x).itemsize, "zero_point": zero_point}
         for x, zero_point in zip(ctx.layer.inputs, op.input_zero_points, strict=True)
@@ -34,7 +41,9 @@ def _kernel(
     layer: Layer, op: BroadcastOp, loops: Sequence[Loop], own: Mapping[str, Field], entry: str
 ) -> Variants:
     runs = math.prod(loop[0] for loop in loops[1:])
-    weights, value_cycles = (op.weights, 45) if isinstance(op, QBinary) else ((1, 1), 14)
+    weights, value_cycles = (
+        (op.weights, _BINARY_CYCLES) if isinstance(op, QBinary) else ((1, 1), _REDUCE_CYCLES)
+    )
 
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
@@ -47,7 +56,7 @@ def _kernel(
         }
         return ctx.call("broadcast", {**_operands(ctx, op, weights), **fields, **own}, entry)
 
-    cycles = layer.steps * runs * (45 * len(loops) + value_cycles * loops[0][0])
+    cycles = layer.steps * runs * (_LOOP_CYCLES * len(loops) + value_cycles * loops[0][0])
     return [Variant(cycles=cycles, emit=emit)]
 
 

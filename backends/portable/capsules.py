@@ -13,6 +13,23 @@ from capsc.ir.graph import Array
 from capsc.ir.ops import QLength, QRouting, QSelect, QSquash
 from capsc.ir.plan import Layer
 
+SQUASH_ARGUMENTS = (
+    "the int16 input capsules",
+    "the output capsules",
+    "the number of capsules, at least 1",
+    "the int16 gain table",
+)
+
+_SQUASH_CYCLES, _SQUASH_VALUE_CYCLES = 70, 20
+"""A capsule's gain, by normalising and interpolating; squaring, scaling and storing a value."""
+_LENGTH_CYCLES, _LENGTH_VALUE_CYCLES = 300, 8
+"""A 64-bit square root, a bit at a time; loading and squaring a value."""
+_MAC_CYCLES, _PREDICTION_CYCLES, _COUPLING_CYCLES = 7, 25, 40
+"""Two loads, a multiply and the loop; rounding one value of a prediction, and adding it to the
+logit and the sum; one logit's share of the softmax."""
+_SELECT_CYCLES, _SELECT_VALUE_CYCLES = 14, 7
+"""Testing a capsule's bit; copying a byte in a loop."""
+
 
 def squash_kernel(
     layer: Layer, op: QSquash, capsule_cycles: int, routine: Callable[[EmitContext], str]
@@ -36,7 +53,8 @@ def squash_kernel(
 
 
 def squash(layer: Layer, op: QSquash) -> Variants:
-    return squash_kernel(layer, op, 70 + 20 * op.size, lambda ctx: "capsc_squash_capsules")
+    cycles = _SQUASH_CYCLES + _SQUASH_VALUE_CYCLES * op.size
+    return squash_kernel(layer, op, cycles, lambda ctx: "capsc_squash_capsules")
 
 
 def length(layer: Layer, op: QLength) -> Variants:
@@ -54,7 +72,7 @@ def length(layer: Layer, op: QLength) -> Variants:
         }
         return ctx.call("length", fields)
 
-    return [Variant(cycles=count * (300 + 8 * op.size), emit=emit)]
+    return [Variant(cycles=count * (_LENGTH_CYCLES + _LENGTH_VALUE_CYCLES * op.size), emit=emit)]
 
 
 def routing(layer: Layer, op: QRouting) -> Variants:
@@ -63,7 +81,8 @@ def routing(layer: Layer, op: QRouting) -> Variants:
         return {name: portable_step(ctx, op, name) for name in names}, portable_weights(op)
 
     _, _, size, input_size = op.sizes
-    return routing_kernel(op, size * (7 * input_size + 25) + 40, steps)
+    row_cycles = _MAC_CYCLES * input_size + _PREDICTION_CYCLES
+    return routing_kernel(op, size * row_cycles + _COUPLING_CYCLES, steps)
 
 
 def select(layer: Layer, op: QSelect) -> Variants:
@@ -77,7 +96,8 @@ def select(layer: Layer, op: QSelect) -> Variants:
         }
         return ctx.call("select", fields)
 
-    return [Variant(cycles=len(op.kept) * (14 + 7 * op.size), emit=emit)]
+    cycles = len(op.kept) * (_SELECT_CYCLES + _SELECT_VALUE_CYCLES * op.size)
+    return [Variant(cycles=cycles, emit=emit)]
 
 
 KERNELS = [

@@ -10,6 +10,13 @@ from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
 
+_MAC_CYCLES = 4
+"""A load of the weight, a multiply-add, and a share of the input's load and of the loop."""
+_RESULT_CYCLES = 30
+"""Loading a bias and a multiplier, requantizing and storing."""
+_PACK_CYCLES = 5
+"""Copying one byte in a loop."""
+
 
 def conv(layer: Layer, op: QConv) -> Variants:
     im2col = Im2col(layer, op, depthwise=op.is_depthwise)
@@ -22,10 +29,11 @@ def conv(layer: Layer, op: QConv) -> Variants:
             ctx.use("conv_4bit")
             filters, multiply = [nibbles(each, 0) for each in filters], "capsc_conv_multiply_4bit"
         parts = (np.split(op.bias, im2col.groups), np.split(op.multiplier, im2col.groups), filters)
-        return "capsc_conv_stage", multiply, [words(*group) for group in zip(*parts, strict=True)]
+        return "capsc_conv_pack", multiply, [words(*group) for group in zip(*parts, strict=True)]
 
-    pixel_cycles = 4 * op.weights.size / im2col.groups + 30 * im2col.outputs
-    return im2col.kernel(5 * im2col.inputs, lambda count: count * pixel_cycles, routines)
+    pixel_cycles = _MAC_CYCLES * op.weights.size / im2col.groups + _RESULT_CYCLES * im2col.outputs
+    pack_cycles = _PACK_CYCLES * im2col.inputs
+    return im2col.kernel(pack_cycles, lambda count: count * pixel_cycles, routines)
 
 
 KERNELS = [

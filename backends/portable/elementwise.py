@@ -10,9 +10,18 @@ from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QAdd, QArgMax, QCurve, QSoftmax, QTable
 from capsc.ir.plan import Layer
 
+_VALUE_CYCLES = {
+    "add": 26,  # two loads and multiplies, and about 20 to requantize and store
+    "table": 9,  # two loads, a store and the loop
+    "curve": 70,  # finding the top bit in four rounds, two knots, and interpolating
+    "softmax": 80,  # three passes: the largest, a cubic for the exponential, and requantizing
+    "argmax": 14,  # a load of either width, a multiply, a comparison and the loop
+}
+"""The cycles for one input value, by C module."""
+
 
 def _kernel(
-    layer: Layer, module: str, value_cycles: int, fields: Callable[[EmitContext], dict[str, Field]]
+    layer: Layer, module: str, fields: Callable[[EmitContext], dict[str, Field]]
 ) -> Variants:
     def emit(ctx: EmitContext) -> str:
         names = ("input",) if len(layer.inputs) == 1 else ("a", "b")
@@ -20,7 +29,7 @@ def _kernel(
         buffers: dict[str, Field] = {name: ctx.buffer(value) for name, value in tensors}
         return ctx.call(module, buffers | fields(ctx), "row")
 
-    return [Variant(cycles=value_cycles * math.prod(layer.input_shapes[0]), emit=emit)]
+    return [Variant(cycles=_VALUE_CYCLES[module] * math.prod(layer.input_shapes[0]), emit=emit)]
 
 
 def add(layer: Layer, op: QAdd) -> Variants:
@@ -31,14 +40,14 @@ def add(layer: Layer, op: QAdd) -> Variants:
         "multiplier": op.multiplier.item(),
         "requantization": requantization(op),
     }
-    return _kernel(layer, "add", 26, lambda ctx: fields)
+    return _kernel(layer, "add", lambda ctx: fields)
 
 
 def table(layer: Layer, op: QTable) -> Variants:
     def fields(ctx: EmitContext) -> dict[str, Field]:
         return {"table": ctx.array("table", op.table), "output_bytes": op.bits // 8}
 
-    return _kernel(layer, "table", 9, fields)
+    return _kernel(layer, "table", fields)
 
 
 def curve(layer: Layer, op: QCurve) -> Variants:
@@ -52,7 +61,7 @@ def curve(layer: Layer, op: QCurve) -> Variants:
             "output_bytes": op.bits // 8,
         }
 
-    return _kernel(layer, "curve", 70, fields)
+    return _kernel(layer, "curve", fields)
 
 
 def softmax(layer: Layer, op: QSoftmax) -> Variants:
@@ -65,7 +74,7 @@ def softmax(layer: Layer, op: QSoftmax) -> Variants:
         "multiplier": op.multiplier.item(),
         "requantization": requantization(op),
     }
-    return _kernel(layer, "softmax", 80, lambda ctx: fields)
+    return _kernel(layer, "softmax", lambda ctx: fields)
 
 
 def argmax(layer: Layer, op: QArgMax) -> Variants:
@@ -76,7 +85,7 @@ def argmax(layer: Layer, op: QArgMax) -> Variants:
         "last": op.last,
         "zero_point": op.zero_point,
     }
-    return _kernel(layer, "argmax", 14, lambda ctx: fields)
+    return _kernel(layer, "argmax", lambda ctx: fields)
 
 
 KERNELS = [

@@ -1,4 +1,4 @@
-"""Copies, concatenation, resampling, and changes of grid."""
+"""Copies, concatenation, resampling, and requantization."""
 
 import math
 
@@ -10,6 +10,15 @@ from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QConcat, QCopy, QRequantize, QResample
 from capsc.ir.plan import Layer, size_of
+
+_COPY_CYCLES, _COPY_LOOP_CYCLES = 8, 25
+"""A strided load and a store in a loop; a division for each axis, to find where a run starts."""
+_REQUANTIZE_CYCLES = 22
+"""A value: a load, a 64-bit multiply, a clamp and a store."""
+_CONCAT_BYTE_CYCLES, _CONCAT_RUN_CYCLES = 2, 15
+"""A quarter of copying a word in a loop; starting one input's run."""
+_NEAREST_CYCLES, _BILINEAR_CYCLES, _PIXEL_CYCLES = 3, 20, 25
+"""Copying a byte; four loads and multiplies for one; finding an output pixel's source."""
 
 
 def copy(layer: Layer, op: QCopy) -> Variants:
@@ -28,7 +37,7 @@ def copy(layer: Layer, op: QCopy) -> Variants:
         }
         return ctx.call("copy", fields)
 
-    cycles = 8 * count + 25 * len(op.extents) * count // op.extents[-1]
+    cycles = _COPY_CYCLES * count + _COPY_LOOP_CYCLES * len(op.extents) * count // op.extents[-1]
     return [Variant(cycles=cycles, emit=emit)]
 
 
@@ -47,7 +56,7 @@ def requantize(layer: Layer, op: QRequantize) -> Variants:
         }
         return ctx.call("requantize", fields)
 
-    return [Variant(cycles=22 * count, emit=emit)]
+    return [Variant(cycles=_REQUANTIZE_CYCLES * count, emit=emit)]
 
 
 def concat(layer: Layer, op: QConcat) -> Variants:
@@ -63,7 +72,8 @@ def concat(layer: Layer, op: QConcat) -> Variants:
         }
         return ctx.call("concat", fields, "row")
 
-    return [Variant(cycles=2 * size_of(layer.output) + 15 * runs * len(layer.inputs), emit=emit)]
+    starts = _CONCAT_RUN_CYCLES * runs * len(layer.inputs)
+    return [Variant(cycles=_CONCAT_BYTE_CYCLES * size_of(layer.output) + starts, emit=emit)]
 
 
 def resample(layer: Layer, op: QResample) -> Variants:
@@ -80,8 +90,8 @@ def resample(layer: Layer, op: QResample) -> Variants:
         }
         return ctx.call("resample", fields)
 
-    cycles = size_of(layer.output) * (20 if op.interpolates else 3)
-    return [Variant(cycles=cycles + 25 * len(op.rows) * len(op.columns), emit=emit)]
+    cycles = size_of(layer.output) * (_BILINEAR_CYCLES if op.interpolates else _NEAREST_CYCLES)
+    return [Variant(cycles=cycles + _PIXEL_CYCLES * len(op.rows) * len(op.columns), emit=emit)]
 
 
 KERNELS = [

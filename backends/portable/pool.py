@@ -10,9 +10,14 @@ from capsc.ir.graph import shape_of
 from capsc.ir.ops import PoolOp, QAveragePool, QMaxPool, RunningPoolOp
 from capsc.ir.plan import Layer
 
+_TAP_CYCLES, _FOLD_CYCLES = 10, 8
+"""A load, a maximum or an add, and the loop: in a window, and along a running pool's row."""
+_MAX_CYCLES, _AVERAGE_CYCLES = 4, 25
+"""Storing a result; requantizing and storing one."""
+
 
 def pool_fields(ctx: EmitContext, op: PoolOp) -> dict[str, Field]:
-    """A `capsc_pool`."""
+    """The fields of a `capsc_pool`."""
     layer, image = ctx.layer, ctx.layer.input_shapes[0]
     counted = op.counted if isinstance(op, QAveragePool) else ()
     fields: dict[str, Field] = {
@@ -41,9 +46,11 @@ def pool_fields(ctx: EmitContext, op: PoolOp) -> dict[str, Field]:
 
 def pool(layer: Layer, op: PoolOp) -> Variants:
     if isinstance(op, RunningPoolOp):
-        return running_kernel(layer, op, 8)
-    function, finish = ("max", 4) if isinstance(op, QMaxPool) else ("average", 25)
-    cycles = math.prod(shape_of(layer.output)) * (10 * math.prod(op.size) + finish)
+        return running_kernel(layer, op, _FOLD_CYCLES)
+    function, finish = (
+        ("max", _MAX_CYCLES) if isinstance(op, QMaxPool) else ("average", _AVERAGE_CYCLES)
+    )
+    cycles = math.prod(shape_of(layer.output)) * (_TAP_CYCLES * math.prod(op.size) + finish)
     return [
         Variant(cycles=cycles, emit=lambda ctx: ctx.call("pool", pool_fields(ctx, op), function))
     ]

@@ -7,8 +7,8 @@
 /* With q = m * 4^e and 1 <= m < 4, row e of the table holds gain(q) * 2^(e + shift) at
  * m = 1, 1.125, ..., 4. */
 typedef struct {
-    const int16_t *table;
-    int32_t shift;
+    const int16_t *table; /* [powers of 4][25] */
+    int32_t shift;        /* fractional bits in the entries of row 0 */
 } capsc_gain;
 
 /* Returns the gain at q, times 2^*shift. */
@@ -21,11 +21,13 @@ typedef void capsc_squash_fn(const void *input, void *output, int32_t count, con
                              const capsc_squash *layer);
 
 struct capsc_squash {
-    capsc_buffer input, output;
+    capsc_buffer input;  /* int16, with zero point 0 */
+    capsc_buffer output; /* int8 or int16, with zero point 0 */
     capsc_squash_fn *squash;
     capsc_gain gain;
-    int32_t count, size; /* capsules in a row, and int16 values in each */
-    int32_t output_bytes;
+    int32_t count;        /* capsules in a row */
+    int32_t size;         /* values in a capsule */
+    int32_t output_bytes; /* in one result: 1 or 2 */
 };
 
 capsc_squash_fn capsc_squash_capsules;

@@ -1,4 +1,11 @@
-/* What every kernel shares: buffers in the arena, and the rounding of results. */
+/* What every kernel shares: buffers in the arena, and the requantization of results.
+ *
+ * Every kernel takes the same arguments:
+ *   layer  its constant descriptor, which the compiler fills in and checks
+ *   arena  the start of the arena, aligned to 8 bytes
+ *   y      the output row to compute, from 0 to the output's height - 1; 0 for a whole tensor
+ * Sizes and counts are at least 1 unless a field says otherwise. A zero point lies within the range
+ * of its tensor's type. */
 #ifndef CAPSC_BASE_H
 #define CAPSC_BASE_H
 
@@ -20,11 +27,11 @@ typedef int16_t CAPSC_MAY_ALIAS capsc_i16;
 typedef int32_t CAPSC_MAY_ALIAS capsc_i32;
 typedef int64_t CAPSC_MAY_ALIAS capsc_i64;
 
-/* A tensor in the arena. Row y lies in slot y % rows_held, so a few slots can serve as a ring. */
+/* A tensor in the arena. Row y lies in slot y % rows_held, so a few rows make a line buffer. */
 typedef struct {
-    int32_t offset;
-    int32_t row_bytes;
-    int32_t rows_held;
+    int32_t offset;    /* bytes from the start of the arena */
+    int32_t row_bytes; /* bytes in a row, laid out as [width][channels] */
+    int32_t rows_held; /* from 1 to the tensor's height */
 } capsc_buffer;
 
 CAPSC_INLINE int8_t *capsc_row(const capsc_buffer *buffer, int8_t *arena, int32_t y) {
@@ -32,22 +39,24 @@ CAPSC_INLINE int8_t *capsc_row(const capsc_buffer *buffer, int8_t *arena, int32_
            (int32_t)((uint32_t)y % (uint32_t)buffer->rows_held) * buffer->row_bytes;
 }
 
-/* A kernel's `part` is such a range of the values in a row of its output. */
+/* The values of an output row that a `_part` kernel computes, so that cores can share a row. */
 typedef struct {
-    int32_t first, end;
+    int32_t first, end; /* values first to end - 1, where 0 <= first <= end */
 } capsc_range;
 
-/* Where a part leaves run number `run`, if a row is made of runs of `extent` values. */
+/* The end of the part's values in run number `run`, where a row is runs of `extent` values. */
 CAPSC_INLINE int32_t capsc_run_end(capsc_range part, int32_t run, int32_t extent) {
     return part.end < (run + 1) * extent ? part.end : (run + 1) * extent;
 }
 
 /* How a sum becomes a result: clamp(round(sum * 2^shift * multiplier / 2^32) + zero_point).
+ * The multiplier is an int32 from 0 to 2^31 - 1, and ties round upwards.
  * The compiler has proved that sum * 2^shift fits 32 bits. */
 typedef struct {
-    int16_t zero_point, low, high;
-    uint8_t shift;
-    uint8_t bytes; /* of one result */
+    int16_t zero_point; /* of the output */
+    int16_t low, high;  /* the clamp, inclusive, within the range of the output's type */
+    uint8_t shift;      /* a left shift, from 0 to 31 */
+    uint8_t bytes;      /* in one result: 1 for int8, 2 for int16 */
 } capsc_requantization;
 
 CAPSC_INLINE int32_t capsc_clamp(int32_t x, int32_t low, int32_t high) {

@@ -6,9 +6,11 @@
 #include "capsc_base.h"
 
 typedef struct {
-    capsc_buffer a, b, output;
-    int32_t a_weight, b_weight, bias;
-    int32_t multiplier;
+    capsc_buffer a, b;          /* int8, of one shape */
+    capsc_buffer output;        /* int8 or int16 */
+    int32_t a_weight, b_weight; /* within int16: the inputs' scales, in a common unit */
+    int32_t bias;               /* takes away both zero points */
+    int32_t multiplier;         /* Q32, not negative: see capsc_requantization */
     capsc_requantization requantization;
 } capsc_add;
 

@@ -16,22 +16,24 @@ enum {
 
 /* Its values are (integer - zero_point) * weight. */
 typedef struct {
-    capsc_buffer buffer;
+    capsc_buffer buffer;     /* int8 or int16 */
     const int16_t *constant; /* if not NULL, it takes the buffer's place */
-    int32_t constant_row;    /* values from one of its rows to the next */
-    int32_t bytes, zero_point, weight;
+    int32_t constant_row;    /* values from one of its rows to the next; 0 if all share one */
+    int32_t bytes;           /* in one value: 1 or 2 */
+    int32_t zero_point;      /* 0 for a constant */
+    int32_t weight;          /* such that the function's result fits 32 bits */
 } capsc_operand;
 
 typedef struct {
     capsc_operand a, b;
-    capsc_buffer output;
-    const int32_t *loops; /* from the innermost: an extent, a's stride, b's stride */
-    int32_t loop_count;
-    int32_t runs;   /* how often the innermost loop runs for a row of the output */
-    int32_t folded; /* how many runs a reduction folds into one result */
-    int32_t function;
-    int32_t drop; /* low bits that a reduction drops before requantization */
-    int32_t multiplier;
+    capsc_buffer output;  /* int8 or int16 */
+    const int32_t *loops; /* [loop_count][extent, a's stride, b's stride], in values */
+    int32_t loop_count;   /* the innermost loop is the first */
+    int32_t runs;         /* how often the innermost loop runs for a row of the output */
+    int32_t folded;       /* how many runs a reduction folds into one result */
+    int32_t function;     /* CAPSC_ADD to CAPSC_PRELU; to reduce, CAPSC_SUM, _MAX or _MIN */
+    int32_t drop;         /* low bits, 0 to 63, that a reduction drops from its int64 total */
+    int32_t multiplier;   /* Q32, not negative: see capsc_requantization */
     capsc_requantization requantization;
 } capsc_broadcast;
 

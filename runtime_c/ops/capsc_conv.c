@@ -1,7 +1,7 @@
 #include "capsc_conv.h"
 
-/* Stages `columns` columns for output row y. The first is input column x. */
-static void stage_strip(const capsc_conv *layer, int8_t *arena, int32_t y, int32_t x,
+/* Packs `columns` columns of the im2col buffer for output row y. The first is input column x. */
+static void fill_buffer(const capsc_conv *layer, int8_t *arena, int32_t y, int32_t x,
                         int32_t columns, int32_t channel) {
     const int32_t step = layer->dilation_x;
     int32_t before = 0, inside = columns;
@@ -19,18 +19,18 @@ static void stage_strip(const capsc_conv *layer, int8_t *arena, int32_t y, int32
     int32_t row = y * layer->stride_y - layer->top;
     for (int32_t r = layer->window_height; r > 0; r--) {
         if (row < 0 || row >= layer->height || inside == 0) {
-            layer->stage(cell, layer->padding, columns, 0, layer);
+            layer->pack(cell, layer->padding, columns, 0, layer);
         } else {
             const int8_t *pixels = capsc_row(&layer->input, arena, row);
-            layer->stage(cell + before * layer->column_bytes,
-                         pixels + x * layer->pixel_bytes + channel, inside,
-                         step * layer->pixel_bytes, layer);
+            layer->pack(cell + before * layer->column_bytes,
+                        pixels + x * layer->pixel_bytes + channel, inside,
+                        step * layer->pixel_bytes, layer);
             if (before) {
-                layer->stage(cell, layer->padding, before, 0, layer);
+                layer->pack(cell, layer->padding, before, 0, layer);
             }
             if (after) {
-                layer->stage(cell + (columns - after) * layer->column_bytes, layer->padding, after,
-                             0, layer);
+                layer->pack(cell + (columns - after) * layer->column_bytes, layer->padding, after,
+                            0, layer);
             }
         }
         cell += layer->cell_bytes;
@@ -48,8 +48,8 @@ void capsc_conv_row(const capsc_conv *layer, int8_t *arena, int32_t y) {
             const int32_t columns = (count - 1) * layer->advance + layer->window_width;
             for (int32_t group = 0; group < layer->groups; group++) {
                 const int32_t channel = group * layer->group_outputs * layer->requantization.bytes;
-                stage_strip(layer, arena, y, x * layer->stride_x - layer->left, columns,
-                            group * layer->group_inputs);
+                fill_buffer(layer, arena, y, x * layer->stride_x - layer->left, columns,
+                            group * layer->group_input_bytes);
                 layer->multiply((const int8_t *)layer->weights + group * layer->group_weight_bytes,
                                 arena + layer->scratch,
                                 output + x * layer->output_pixel_bytes + channel, count, layer);

@@ -1,6 +1,6 @@
 #include "capsc_conv_4bit.h"
 
-void capsc_conv_multiply_4bit(const void *weights, const void *strip, void *output, int32_t count,
+void capsc_conv_multiply_4bit(const void *weights, const void *im2col, void *output, int32_t count,
                               const capsc_conv *layer) {
     const capsc_requantization requantization = layer->requantization;
     const int32_t outputs = layer->group_outputs;
@@ -10,7 +10,7 @@ void capsc_conv_multiply_4bit(const void *weights, const void *strip, void *outp
     for (int32_t first = 0; first < outputs; first += 2, w += depth) {
         for (int32_t x = 0; x < count; x++) {
             const int8_t *const window =
-                (const int8_t *)strip + x * layer->advance * layer->column_bytes;
+                (const int8_t *)im2col + x * layer->advance * layer->column_bytes;
             int8_t *const pixel = (int8_t *)output + x * layer->phases * layer->output_pixel_bytes;
             int32_t low = 0, high = 0;
             for (int32_t k = 0; k < depth; k++) {

@@ -1,4 +1,4 @@
-/* The product of a convolution in plain C, for 4-bit weights and a strip of int8. */
+/* The product of a convolution in plain C, for 4-bit weights and an int8 im2col buffer. */
 #ifndef CAPSC_CONV_4BIT_H
 #define CAPSC_CONV_4BIT_H
 

@@ -1,10 +1,10 @@
 #include "capsc_conv_portable.h"
 
-void capsc_conv_stage(void *strip, const int8_t *pixels, int32_t count, int32_t step,
-                      const capsc_conv *layer) {
-    const int32_t channels = layer->group_inputs, pitch = layer->column_bytes;
+void capsc_conv_pack(void *im2col, const int8_t *pixels, int32_t count, int32_t step,
+                     const capsc_conv *layer) {
+    const int32_t channels = layer->group_input_bytes, pitch = layer->column_bytes;
     for (int32_t x = 0; x < count; x++) {
-        int8_t *restrict cell = (int8_t *)strip + x * pitch;
+        int8_t *restrict cell = (int8_t *)im2col + x * pitch;
         const int8_t *restrict pixel = pixels + x * step;
         for (int32_t c = 0; c < channels; c++) {
             cell[c] = pixel[c];
@@ -36,7 +36,7 @@ static void multiply_half_tile(int32_t sums[2], const int8_t *x, const int8_t *w
     sums[0] = s0, sums[1] = s1;
 }
 
-void capsc_conv_multiply(const void *weights, const void *strip, void *output, int32_t count,
+void capsc_conv_multiply(const void *weights, const void *im2col, void *output, int32_t count,
                          const capsc_conv *layer) {
     const capsc_requantization requantization = layer->requantization;
     const int32_t outputs = layer->group_outputs;
@@ -49,7 +49,7 @@ void capsc_conv_multiply(const void *weights, const void *strip, void *output, i
         const int32_t second = first + 1 < outputs ? first + 1 : first;
         const int8_t *const w0 = filters + first * depth, *const w1 = filters + second * depth;
         for (int32_t x = 0; x < count; x += 2) {
-            const int8_t *const window = (const int8_t *)strip + x * window_step;
+            const int8_t *const window = (const int8_t *)im2col + x * window_step;
             const int32_t pixels = x + 1 < count ? 2 : 1;
             int32_t sums[4] = {bias[first], bias[second], bias[first], bias[second]};
             if (pixels == 2) {
@@ -69,7 +69,7 @@ void capsc_conv_multiply(const void *weights, const void *strip, void *output, i
     }
 }
 
-void capsc_conv_multiply_depthwise(const void *weights, const void *strip, void *output,
+void capsc_conv_multiply_depthwise(const void *weights, const void *im2col, void *output,
                                    int32_t count, const capsc_conv *layer) {
     const capsc_requantization requantization = layer->requantization;
     const int32_t channels = layer->group_outputs;
@@ -78,7 +78,7 @@ void capsc_conv_multiply_depthwise(const void *weights, const void *strip, void 
     const int8_t *const filters = (const int8_t *)(multiplier + channels);
     for (int32_t x = 0; x < count; x++) {
         const int8_t *const window =
-            (const int8_t *)strip + x * layer->advance * layer->column_bytes;
+            (const int8_t *)im2col + x * layer->advance * layer->column_bytes;
         int8_t *const pixel = (int8_t *)output + x * layer->phases * layer->output_pixel_bytes;
         for (int32_t c = 0; c < channels; c++) {
             int32_t sum = bias[c];

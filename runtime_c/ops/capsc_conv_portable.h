@@ -1,4 +1,4 @@
-/* The inner steps of a convolution in plain C, on a strip of int8.
+/* The inner steps of a convolution in plain C, on an int8 im2col buffer.
  *
  * A group's weights are int32 biases, int32 multipliers, and then the int8 weights. */
 #ifndef CAPSC_CONV_PORTABLE_H
@@ -6,7 +6,7 @@
 
 #include "capsc_conv.h"
 
-capsc_conv_stage_fn capsc_conv_stage;
+capsc_conv_pack_fn capsc_conv_pack;
 
 /* Weights are [output][window column][window row][input]. */
 capsc_conv_multiply_fn capsc_conv_multiply;

@@ -5,11 +5,13 @@
 #include "capsc_base.h"
 
 typedef struct {
-    int32_t input, output; /* offsets in the arena */
-    int32_t bytes;         /* of one element */
-    int32_t start, count;  /* in elements */
-    int32_t loops;
-    const int32_t *extents, *strides;
+    int32_t input, output;  /* offsets in the arena */
+    int32_t bytes;          /* in one element: 1 or 2 */
+    int32_t start;          /* the index of the first input element */
+    int32_t count;          /* output elements: the product of the extents */
+    int32_t loops;          /* axes of the output */
+    const int32_t *extents; /* [loops], outermost first */
+    const int32_t *strides; /* [loops], in input elements; they may be 0 or negative */
 } capsc_copy;
 
 void capsc_copy_part(const capsc_copy *layer, int8_t *arena, capsc_range part);

@@ -4,7 +4,7 @@ static int32_t round_shift(int32_t x, int32_t bits) {
     return (x + ((1 << bits) >> 1)) >> bits;
 }
 
-/* Of a number from 1 to 2^16 - 1. */
+/* The position of the highest set bit, in a number from 1 to 2^16 - 1. */
 CAPSC_INLINE int32_t top_bit(uint32_t x) {
     int32_t bit = 0;
     for (int32_t half = 8; half; half >>= 1) {

@@ -9,10 +9,11 @@ typedef void capsc_pointwise_fn(const void *weights, const void *input, void *ou
                                 int32_t count);
 
 typedef struct {
-    capsc_buffer input, output;
+    capsc_buffer input;  /* int8 */
+    capsc_buffer output; /* int8 or int16 */
     capsc_pointwise_fn *multiply;
     const void *weights; /* with biases and multipliers, in the order that `multiply` reads */
-    int32_t width;
+    int32_t width;       /* pixels in a row */
 } capsc_pointwise;
 
 void capsc_pointwise_row(const capsc_pointwise *layer, int8_t *arena, int32_t y);

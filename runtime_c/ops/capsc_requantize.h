@@ -1,14 +1,15 @@
-/* From one grid to another, with a clamp, a row at a time. It may work in place. */
+/* Changes a row's quantization parameters, with a clamp. It may work in place. */
 #ifndef CAPSC_REQUANTIZE_H
 #define CAPSC_REQUANTIZE_H
 
 #include "capsc_base.h"
 
 typedef struct {
-    capsc_buffer input, output;
-    int32_t count; /* values in a row */
-    int32_t input_bytes, input_zero_point;
-    int32_t multiplier;
+    capsc_buffer input, output; /* each int8 or int16 */
+    int32_t count;              /* values in a row */
+    int32_t input_bytes;        /* in one value: 1 or 2 */
+    int32_t input_zero_point;   /* taken from each value first */
+    int32_t multiplier;         /* Q32, not negative: see capsc_requantization */
     capsc_requantization requantization;
 } capsc_requantize;
 

@@ -10,13 +10,14 @@ typedef struct capsc_running capsc_running;
 typedef void capsc_running_fold_fn(void *so_far, const int8_t *row, const capsc_running *layer);
 
 struct capsc_running {
-    capsc_buffer input;
-    int32_t output; /* offset in the arena */
+    capsc_buffer input; /* int8 */
+    int32_t output;     /* offset in the arena of [channels] int8; an average may be int16 */
     capsc_running_fold_fn *fold;
-    int32_t height, width, channels;
+    int32_t height, width, channels; /* of the input */
     /* The rest is for averages. */
-    int32_t sums; /* offset in the arena */
-    int32_t first_sum, multiplier;
+    int32_t sums;       /* offset in the arena of [channels] int32 */
+    int32_t first_sum;  /* -input zero point * height * width */
+    int32_t multiplier; /* Q32, with the division in it */
     capsc_requantization requantization;
 };
 

@@ -65,11 +65,14 @@ def test_the_convolution_loop_dual_issues_on_cortex_m7():
     op = layers.conv(np.random.default_rng(0), 16, 8, (4, 4), largest=30)
     graph.add(op, graph.input((1, 8, 7, 16)))
     program, _ = pipeline.emit(graph.model(), pipeline.Settings(TARGETS["cortex-m7"]))
-    loops = re.findall(
-        r"^(\d+):\n(?=(.*?)^    bne \1b)", program.files["model_kernels.S"], re.S | re.M
-    )
+    assembly = program.files["model_kernels.S"]
+    loops = re.findall(r"^(\d+):\n(?=(.*?)^    bne \1b)", assembly, re.S | re.M)
+    slots = "".join(re.findall(r"^    \.set .*\n", assembly, re.M))
     loop = min((body for _, body in loops if "smlad r10" in body), key=len)
     command = [tool("llvm-mca"), "-mtriple=thumbv7em", "-mcpu=cortex-m7", "-iterations=100"]
-    report = subprocess.run(command, input=loop, capture_output=True, text=True, check=True).stdout
+    source = slots + loop
+    report = subprocess.run(
+        command, input=source, capture_output=True, text=True, check=True
+    ).stdout
     cycles = int(re.search(r"Total Cycles: +(\d+)", report)[1]) / 100
     assert cycles / loop.count("smlad") < 1.2  # the core has one multiplier, so 1 is the limit

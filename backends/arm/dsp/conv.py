@@ -23,10 +23,11 @@ import numpy as np
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
-from capsc.backends.arm.dsp.stage import channel_order, stage, stage_cycles
+from capsc.backends.arm.dsp.pack import channel_order, pack_cycles, pack_input
 from capsc.backends.arm.dsp.tiles import GROUP, W, X
 from capsc.backends.arm.thumb import Address, Function
 from capsc.backends.common.im2col import Im2col
+from capsc.backends.common.routine import Routine
 from capsc.backends.emit.c_source import words
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
@@ -39,28 +40,39 @@ _SPARE = ("r2", "r3", "r4", "r5")
 LOW_NIBBLES = "#0x0f0f0f0f"
 _NIBBLE_BIAS = 0x07070707
 _SEGMENT_STEPS = 255
-"""So many steps of any weights and inputs sum to less than 2^23."""
+"""So many steps of int8 weights and int8 inputs sum to less than 2^23: 255·2·128·128."""
+
+_STEP_CYCLES = {2: 15.5, 1: 9.7}
+"""A step, by the tile's pixels. Two: 5 for four loads, 2 SXTB16 and 8 SMLAD. One: 3.5 for three
+loads, 2 SXTB16 and 4 SMLAD. The rest is a share of the loop."""
+_UNPACKING_STEP_CYCLES = {2: 18.5, 1: 12.5}
+"""The mean of a step on unpaired bytes (2 more SXTB16, and for two pixels another run of loads)
+and one on 4-bit weights (5 more to unpack, one load fewer)."""
+_WIDENING_CYCLES = 0.35
+"""More for a step that reads in place: an SXTB16, less half a load and its share of a run."""
+_TILE_CYCLES = {2: 56, 1: 36}
+"""About 5 to requantize and store each result, and 16 for biases, multipliers and pointers."""
 
 
 def conv(layer: Layer, op: QConv, dual_issue: bool) -> Variants:
-    im2col = Im2col(layer, op, element_bytes=2, column_multiple=2)
+    im2col = Im2col(layer, op, widens=True, column_multiple=2)
     product = _Product(im2col, dual_issue)
 
     def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
-        body = tiles.walk(im2col, set(im2col.counts(chunk)), product.group_bytes, product.tile)
+        multiply = product.routine(set(im2col.counts(chunk)))
         return (
-            ctx.routine("stage", "capsc_conv_stage_fn", stage(im2col)),
-            ctx.routine("multiply", "capsc_conv_multiply_fn", body),
-            product.pack(),
+            pack_input(im2col).define(ctx, "pack"),
+            multiply.define(ctx, "multiply"),
+            product.pack_weights(),
         )
 
-    staged = im2col.kernel(stage_cycles(im2col.inputs), product.cycles, routines)
+    buffered = im2col.kernel(pack_cycles(im2col.inputs), product.cycles, routines)
     if not op.is_pointwise or im2col.output_width > 1 or im2col.inputs % 4:
-        return staged
+        return buffered
     direct = _Product(im2col, dual_issue, in_place=True)
-    return staged + im2col.in_place(
+    return buffered + im2col.in_place(
         direct.cycles(1),
-        lambda: (tiles.walk(im2col, {1}, direct.group_bytes, direct.tile), direct.pack()[0]),
+        lambda: (direct.routine({1}), direct.pack_weights()[0]),
     )
 
 
@@ -74,28 +86,31 @@ class _Product:
     im2col: Im2col
     dual_issue: bool
     in_place: bool = False
-    """Whether the one pixel is widened as it is read: a little slower, but with no strip."""
+    """Whether the one pixel is widened as it is read: a little slower, with no buffer."""
 
     @property
     def input_bytes(self) -> int:
-        """Of a step."""
+        """Bytes of input that one step reads from a pixel: two int8 or two int16 values."""
         return 2 if self.in_place else 4
 
     @property
     def steps(self) -> int:
+        """Steps in a window, of two elements each."""
         return self.im2col.depth // 2
 
     @property
     def group_bytes(self) -> int:
+        """Bytes of 4 biases, the weights of 4 channels, and 4 multipliers."""
         return 32 + self.step_bytes * self.steps
 
     @cached_property
-    def is_packed(self) -> bool:
+    def is_4bit(self) -> bool:
         return self.im2col.op.weight_bits == 4 and bool(self.im2col.op.weights.min() > -8)
 
     @property
     def step_bytes(self) -> int:
-        return 4 if self.is_packed else 8
+        """Bytes of weights that one step reads."""
+        return 4 if self.is_4bit else 8
 
     @cached_property
     def channels(self) -> Array:
@@ -108,11 +123,13 @@ class _Product:
 
     @cached_property
     def is_paired(self) -> bool:
+        """Whether every 256·w1 + w0 fits a halfword."""
         weights = self.im2col.op.weights[self.channels]
         return not ((weights[:, :, 1::2] == -128) & (weights[:, :, 0::2] < 0)).any()
 
     @cached_property
     def is_segmented(self) -> bool:
+        """Whether an odd channel's sum may outgrow 24 bits."""
         least, greatest = (each[self.channels[..., 1::2]] for each in self.im2col.op.sum_limits())
         return self.is_paired and bool(least.min() < -(1 << 23) or greatest.max() >= 1 << 23)
 
@@ -122,12 +139,14 @@ class _Product:
         return self.is_paired and not self.is_segmented
 
     def cycles(self, count: int) -> float:
-        pair, single = (15.5, 9.7) if self.is_paired and not self.is_packed else (18.5, 12.5)
-        single += 0.35 * self.in_place
-        tile_cycles = count // 2 * (pair * self.steps + 56) + count % 2 * (single * self.steps + 36)
-        return math.ceil(self.im2col.outputs / GROUP) * (tile_cycles + 16)
+        """The estimated cycles for `count` output pixels."""
+        step = _STEP_CYCLES if self.is_paired and not self.is_4bit else _UNPACKING_STEP_CYCLES
+        pair = step[2] * self.steps + _TILE_CYCLES[2]
+        single = (step[1] + _WIDENING_CYCLES * self.in_place) * self.steps + _TILE_CYCLES[1]
+        group = count // 2 * pair + count % 2 * single + tiles.GROUP_CYCLES
+        return math.ceil(self.im2col.outputs / GROUP) * group
 
-    def pack(self) -> list[Array]:
+    def pack_weights(self) -> list[Array]:
         op = self.im2col.op
         filters = self.im2col.filters(channel_order(self.im2col.inputs))[self.channels]
         low, high = filters[:, :, 0::2], filters[:, :, 1::2]
@@ -136,14 +155,28 @@ class _Product:
             bias[..., 1::2] = 256 * bias[..., 1::2] + bias[..., 0::2]
         halfwords = pair_up(low if self.is_paired else low.view(np.uint8), high)
         by_step = halfwords.reshape(*halfwords.shape[:3], self.steps, 2).swapaxes(2, 3)
-        if self.is_packed:
+        if self.is_4bit:
             both = (words(by_step) + np.uint32(_NIBBLE_BIAS)).reshape(-1, 2)
             by_step = both[:, 0] | both[:, 1] << 4
         parts = (bias.astype(np.int32), by_step, op.multiplier[self.channels])
         groups = [words(part).reshape(*self.channels.shape[:2], -1) for part in parts]
         return list(np.concatenate(groups, 2).reshape(self.im2col.groups, -1))
 
+    def routine(self, counts: set[int]) -> Routine:
+        """The routine that multiplies, for those counts of pixels."""
+        odd = "; until rounding, an odd channel's is 256 times its sum plus its neighbour's"
+        registers = {
+            "r2-r5": "inputs and weights; then multipliers, the output address and its offset",
+            " ".join(_SUMS[0]): "the first pixel's 4 sums" + odd * self.is_paired,
+            " ".join(_SUMS[1]): "the second pixel's 4 sums; in a tile of one pixel, more operands"
+            " and (lr) the end of the weights",
+        }
+        return tiles.walk(
+            self.im2col, counts, self.group_bytes, self.tile, registers, self.in_place
+        )
+
     def tile(self, f: Function, pixels: int) -> None:
+        f.comment("Start from the biases, and accumulate")
         f(f"ldm {W}!, {{{', '.join(_SUMS[0])}}}")
         if self.steps <= self._longest_unroll(pixels) and not self.is_segmented:
             self._steps(f, pixels, range(self.steps), from_bias=True)
@@ -155,7 +188,7 @@ class _Product:
         self._finish(f, pixels, self.steps)
 
     def _loop(self, f: Function, pixels: int) -> None:
-        """It is entered part-way if its length does not divide the steps."""
+        """The unrolled loop over steps, entered part-way if its length does not divide them."""
         most = self._longest_unroll(pixels)
         exact = [n for n in range(most, most * 2 // 3, -1) if self.steps % n == 0]
         unroll = exact[0] if exact else math.ceil(self.steps / math.ceil(self.steps / most))
@@ -170,7 +203,7 @@ class _Product:
 
         if self.is_segmented:
             for low, high in pairs:
-                f(f"str {high}, {f.slot(high)}", f"mov {high}, {low}")
+                f(f"str {high}, {f.slot('total ' + high)}", f"mov {high}, {low}")
             f.set("r2", later_segments + 1)
             f(f"str r2, {f.slot('segments')}")
         f.add(end, W, self.step_bytes * (self.steps - later_segments * segment))
@@ -190,13 +223,18 @@ class _Product:
             f(f"ldr r2, {f.slot('weights end')}")
         f(f"cmp {W}, {end}", f"bne {again}b")
         if self.is_segmented:
+            f.comment("Add the odd channels' sums to their totals, before they outgrow 24 bits")
             for low, high in pairs:
-                f(f"ldr r3, {f.slot(high)}", f"sub {high}, {high}, {low}")
-                f(f"add r3, r3, {high}, asr #8", f"str r3, {f.slot(high)}", f"mov {high}, {low}")
+                f(f"ldr r3, {f.slot('total ' + high)}", f"sub {high}, {high}, {low}")
+                f(
+                    f"add r3, r3, {high}, asr #8",
+                    f"str r3, {f.slot('total ' + high)}",
+                    f"mov {high}, {low}",
+                )
             f.add(end, W, self.step_bytes * segment)
             f(*keep_end)
             f.count_down("segments", "r3", again)
-            f(*(f"ldr {high}, {f.slot(high)}" for _, high in pairs))
+            f(*(f"ldr {high}, {f.slot('total ' + high)}" for _, high in pairs))
 
     def _steps(self, f: Function, pixels: int, steps: range, from_bias: bool = False) -> None:
         if pixels == 2:
@@ -208,7 +246,7 @@ class _Product:
 
     def _longest_unroll(self, pixels: int) -> int:
         """As many steps as keep a tile, with its rounding, under 1 KiB."""
-        if self.is_packed:
+        if self.is_4bit:
             return 10 if pixels == 2 else 8
         if pixels == 1:
             return 16 if self.im2col.output_width == 1 else 8
@@ -239,8 +277,8 @@ class _Product:
                     multiply(w[1], 2 * half, step)
                     multiply(w[0], 2 * half + 1, step)
                 continue
-            overlaps = self.dual_issue and not self.is_packed
-            if self.is_packed:
+            overlaps = self.dual_issue and not self.is_4bit
+            if self.is_4bit:
                 f.load([(w[0], (W, 4 * step)), *((register, now[register]) for register in x)])
                 _unpack(f, *w)
             elif not overlaps or step == steps[0]:
@@ -278,8 +316,8 @@ class _Product:
 
     def _single_step(self, f: Function, x: str, weights: Iterator[str]) -> None:
         first = next(weights)
-        second = "r12" if self.is_packed else next(weights)
-        if self.is_packed:
+        second = "r12" if self.is_4bit else next(weights)
+        if self.is_4bit:
             _unpack(f, first, second)
         for w, (low, high) in ((first, _SUMS[0][:2]), (second, _SUMS[0][2:])):
             if self.is_paired:
@@ -291,6 +329,7 @@ class _Product:
     def _finish(self, f: Function, pixels: int, advanced: int) -> None:
         """Round and store. The loop has moved W and X on by `advanced` steps."""
         op, sums = self.im2col.op, _SUMS[:pixels]
+        f.comment("Requantize and store")
         for registers in sums:
             for low, high in (registers[:2], registers[2:]):
                 if self.ends_paired:

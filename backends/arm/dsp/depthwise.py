@@ -1,7 +1,7 @@
 """Depthwise convolution with SMLABB and SMLATT.
 
-A word of the strip holds two channels, and so does a word of the weights, which are stored as
-int16. Neighbouring pixels share the words that their windows share. A tile is two halves of two
+A word of the im2col buffer holds two channels, and so does a word of the weights, which are stored
+as int16. Neighbouring pixels share the words that their windows share. A tile is two halves of two
 channels; the words of each are 2 biases, 1 for each tap row by row, and 2 multipliers.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
-from capsc.backends.arm.dsp.stage import channel_order, stage, stage_cycles
+from capsc.backends.arm.dsp.pack import channel_order, pack_cycles, pack_input
 from capsc.backends.arm.dsp.tiles import GROUP, W, X
 from capsc.backends.arm.thumb import REGISTERS, Address, Function
 from capsc.backends.common.im2col import Im2col
@@ -25,26 +25,40 @@ from capsc.ir.plan import Layer
 _SUMS = (("r9", "r10"), ("r11", "r12"))
 """For each pixel, the register of each channel."""
 _SPARE = (*REGISTERS[2:9], "lr")
+_REGISTER_MAP = {
+    "r2-r8": "inputs and weights; then multipliers, the output address and its offset",
+    " ".join(_SUMS[0]): "the first pixel's sums of two channels",
+    " ".join(_SUMS[1]): "the second pixel's",
+    "lr": "another operand, or window rows left",
+}
 _MOST_UNROLLED_TAPS = 12
 _WIDEST_WINDOW = 31
+
+_TAP_CYCLES = {2: 14, 1: 9}
+"""A tap, by the tile's pixels. Each half has 4 multiplies and 3 loads, or 2 and 2.5."""
+_TILE_CYCLES = {2: 50, 1: 34}
+"""About 4 to requantize and store each result, and 9 a half for biases, multipliers, pointers."""
+_GROUP_CYCLES = tiles.GROUP_CYCLES + 6
+"""A depthwise group also moves the input, and the end of its pairs."""
 
 
 def depthwise(layer: Layer, op: QConv) -> Variants:
     channels = len(op.weights)
     if not op.is_depthwise or channels % 2 or channels < GROUP or op.window[1] > _WIDEST_WINDOW:
         return []
-    im2col = Im2col(layer, op, element_bytes=2, depthwise=True)
+    im2col = Im2col(layer, op, widens=True, depthwise=True)
     product = _Product(im2col)
 
     def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
-        body = tiles.walk(im2col, set(im2col.counts(chunk)), 2 * product.half_bytes, product.tile)
+        counts = set(im2col.counts(chunk))
+        multiply = tiles.walk(im2col, counts, 2 * product.half_bytes, product.tile, _REGISTER_MAP)
         return (
-            ctx.routine("stage", "capsc_conv_stage_fn", stage(im2col)),
-            ctx.routine("multiply", "capsc_conv_multiply_fn", body),
-            [product.pack()],
+            pack_input(im2col).define(ctx, "pack"),
+            multiply.define(ctx, "multiply"),
+            [product.pack_weights()],
         )
 
-    return im2col.kernel(stage_cycles(channels), product.cycles, routines)
+    return im2col.kernel(pack_cycles(channels), product.cycles, routines)
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,7 @@ class _Product:
 
     @property
     def half_bytes(self) -> int:
+        """Bytes of 2 biases, the weights of 2 channels, and 2 multipliers."""
         return 16 + 4 * self.taps
 
     @property
@@ -65,10 +80,12 @@ class _Product:
         return channel_order(self.im2col.inputs)[:GROUP].reshape(2, 2)
 
     def cycles(self, count: int) -> float:
-        tile_cycles = count // 2 * (14 * self.taps + 50) + count % 2 * (9 * self.taps + 34)
-        return math.ceil(self.im2col.outputs / GROUP) * (tile_cycles + 22)
+        """The estimated cycles for `count` output pixels."""
+        pair, single = (_TAP_CYCLES[n] * self.taps + _TILE_CYCLES[n] for n in (2, 1))
+        tile_cycles = count // 2 * pair + count % 2 * single
+        return math.ceil(self.im2col.outputs / GROUP) * (tile_cycles + _GROUP_CYCLES)
 
-    def pack(self) -> Array:
+    def pack_weights(self) -> Array:
         op = self.im2col.op
         halves = np.add.outer(tiles.group_starts(self.im2col.outputs), self.lanes).reshape(-1, 2)
         taps = op.weights.reshape(len(op.weights), -1).astype(np.int16)
@@ -78,12 +95,14 @@ class _Product:
         op, sums = self.im2col.op, _SUMS[:pixels]
         for half, lanes in enumerate(self.lanes.tolist()):
             base = half * self.half_bytes
+            f.comment("Two channels: start from the biases, and accumulate")
             f.load(zip(sums[0], [(W, base), (W, base + 4)], strict=True))
             if self.taps <= _MOST_UNROLLED_TAPS or op.window[0] == 1:
                 for row in range(op.window[0]):
                     self._row(f, pixels, half, row, _SPARE, from_bias=row == 0)
             else:
                 self._loop_over_rows(f, pixels, half)
+            f.comment("Requantize and store")
             f.load([("r2", (W, base + 8 + 4 * self.taps)), ("r3", (W, base + 12 + 4 * self.taps))])
             f(f"ldr r4, {f.slot('output')}")
             if half and pixels == 2:

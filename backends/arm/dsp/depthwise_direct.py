@@ -16,6 +16,7 @@ from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.registers import Block
 from capsc.backends.arm.dsp.tiles import W, X
 from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES, REGISTERS, Function
+from capsc.backends.common.routine import Routine
 from capsc.backends.emit.c_source import Field, words
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array, shape_of
@@ -26,6 +27,15 @@ _MOST_ROWS = 5
 """As in capsc_window.h."""
 _MOST_PIXELS = 8
 _MOST_KINDS_OF_TILE = 3
+
+_CALL_CYCLES, _WINDOW_ROW_CYCLES = 130, 30
+"""`capsc_window_row` and the routine's entry and exit; finding one input row, and its step."""
+_BRANCH_CYCLES = 3
+"""The taken branch to the next channel."""
+_TILE_CYCLES = 14
+"""Moving to the next tile: two loads of 2, two stores, 5 of arithmetic and a taken branch."""
+_PADDING_BYTE_CYCLES = 2
+"""Filling the row of padding: about 4 for each word, above and below the image."""
 
 
 def depthwise_direct(layer: Layer, op: QConv) -> Variants:
@@ -42,8 +52,8 @@ def depthwise_direct(layer: Layer, op: QConv) -> Variants:
         fields: dict[str, Field] = {
             "input": ctx.buffer(layer.inputs[0]),
             "output": ctx.buffer(layer.output),
-            "multiply": ctx.routine("multiply", "capsc_window_fn", row.text()),
-            "weights": ctx.array("weights", row.pack()),
+            "multiply": row.routine().define(ctx, "multiply"),
+            "weights": ctx.array("weights", row.pack_weights()),
             "height": layer.input_shapes[0][1],
             "window_height": op.window[0],
             "stride": op.strides[0],
@@ -59,7 +69,7 @@ def depthwise_direct(layer: Layer, op: QConv) -> Variants:
         Variant(
             id="direct",
             scratch_bytes=padding,
-            cycles=layer.steps * row.cycles + 2 * padding,
+            cycles=layer.steps * row.cycles + _PADDING_BYTE_CYCLES * padding,
             emit=emit,
         )
     ]
@@ -69,7 +79,7 @@ def depthwise_direct(layer: Layer, op: QConv) -> Variants:
 class _Tile:
     pixels: int
     inside: range
-    """Of the columns under it, from 0, those that lie on the image."""
+    """Which of the input columns under it, counted from 0, are not padding."""
 
 
 @dataclass(frozen=True)
@@ -108,39 +118,62 @@ class _Row:
 
     @cached_property
     def cycles(self) -> int:
-        """0 if the tiles would outgrow the registers, an offset or a flash cache."""
-        total = 130 + 30 * self.op.window[0]
+        """The row's estimated cycles, or 0 if a tile outgrows registers, offsets or the cache."""
+        total = _CALL_CYCLES + _WINDOW_ROW_CYCLES * self.op.window[0]
         if len(self.runs) > _MOST_KINDS_OF_TILE:
             return 0
         for tile, count in self.runs:
-            f = Function()
+            f = self._function()
             farthest = max(tile.inside.stop - 1, tile.pixels * self.op.bits // 8) * self.channels
             if farthest > LARGEST_OFFSET or not self._tile(f, tile) or f.size >= LOOP_BYTES - 8:
                 return 0
-            total += count * (self.channels * (f.cycles + 3) + 14)
+            total += count * (self.channels * (f.cycles + _BRANCH_CYCLES) + _TILE_CYCLES)
         return total
 
-    def pack(self) -> Array:
+    def pack_weights(self) -> Array:
         op = self.op
         taps = op.weights[..., 0][:, :, np.array(self.tap_pairs)].astype(np.int16)
         parts = (words(part).reshape(self.channels, -1) for part in (op.bias, taps, op.multiplier))
         return np.concatenate(list(parts), 1).ravel()
 
-    def text(self) -> str:
-        """A `capsc_window_fn`. X goes down the rows and back by steps that the stack holds."""
-        f, op, rows = Function(), self.op, REGISTERS[4:][: self.op.window[0]]
+    def _function(self) -> Function:
+        op = self.op
+        return Function(
+            "window_fn",
+            f"Computes an output row of a {op.window[0]}x{op.window[1]} depthwise convolution of"
+            f" {self.channels} channels, with int{op.bits} results. It reads the input in place,"
+            f" in tiles of one channel by up to {self.pixels} pixels.",
+            (
+                "the packed weights, biases and multipliers",
+                "an array of pointers to the input rows under the window",
+                "the output row",
+            ),
+            {
+                W: "the weights of this channel",
+                X: "this channel of the tile's first column, in the current window row",
+                " ".join(REGISTERS[2 : -self.pixels]): "inputs, weights and other operands",
+                " ".join(REGISTERS[-self.pixels :]): "a sum for each pixel; a narrower tile has the"
+                " last of these, and operands in the rest",
+            },
+        )
+
+    def routine(self) -> Routine:
+        """X goes down the window's rows and back, by steps that the stack holds."""
+        f, op, rows = self._function(), self.op, REGISTERS[4:][: self.op.window[0]]
+        f.comment("Find the step from each window row to the next, and back to the next channel")
         f(f"str r2, {f.slot('output')}")
         f.load((register, ("r1", 4 * row)) for row, register in enumerate(rows))
         f.add(X, rows[0], -op.pads[1] * self.channels)
         f.add("r3", rows[0], 1)
         for row, (this, following) in enumerate(itertools.pairwise([*rows, "r3"])):
-            f(f"sub r2, {following}, {this}", f"str r2, {f.slot(f'step {row}')}")
+            f(f"sub r2, {following}, {this}", f"str r2, {f.slot(f'row step {row}')}")
         f.add("r2", W, self.channels * self.channel_bytes)
         f(f"str r2, {f.slot('weights end')}")
         for tile, count in self.runs:
             if count > 1:
                 f.set("r2", count)
                 f(f"str r2, {f.slot('tiles')}")
+            f.comment("A tile, for each channel: accumulate row by row, requantize and store")
             again = f.place()
             self._tile(f, tile)
             f(f"bne {again}b")
@@ -152,16 +185,19 @@ class _Row:
                 f.add(X, X, (tile.pixels * op.strides[1] - 1) * self.channels)
             if count > 1:
                 f.count_down("tiles", "r2", again)
-        return f.text()
+        return f.routine()
 
     def _tile(self, f: Function, tile: _Tile) -> bool:
-        """Moves on to the next channel, and sets the flags by whether there is one."""
+        """Write one channel of a tile, or return False if the registers are too few.
+
+        The code moves on to the next channel, and sets the flags by whether there is one.
+        """
         op, block, size = self.op, Block(), self.op.bits // 8
         sums, spare = REGISTERS[-tile.pixels :], REGISTERS[2 : -tile.pixels]
         f(f"ldr {sums[-1]}, [{W}, #0]")
         for row in range(op.window[0]):
             self._window_row(block, tile, row, sums)
-            step = block.value("ldr {}, " + f.slot(f"step {row}"))
+            step = block.value("ldr {}, " + f.slot(f"row step {row}"))
             block(f"add {X}, {X}, {step}")
         multiplier = block.value(f"ldr {{}}, [{W}, #{self.channel_bytes - 4}]")
         offset = block.value(_constant(tiles.offset_of(op)))
@@ -209,5 +245,5 @@ class _Row:
 
 
 def _constant(value: int) -> str:
-    """For a zero point, or its distance from a clamp."""
+    """One instruction that loads a value in [−256, 65535], for `Block.value`."""
     return f"movw {{}}, #{value}" if value >= 0 else f"mvn {{}}, #{~value}"

@@ -1,4 +1,4 @@
-"""The general path: arithmetic that broadcasts, reductions, tables, copies and changes of grid."""
+"""Loop nests: broadcasting arithmetic, reductions, tables, copies and requantization."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,14 +26,32 @@ _VALUES = ("r3", "r4", "r5", "r6", "r7", "r8")
 _WEIGHTS = _LOW, _HIGH = "r9", "r10"
 """The weights of a and b; or the halves of a reduction's total."""
 _MULTIPLIER, _OFFSET = "r11", "r12"
+_VALUE_REGISTERS = {" ".join(_VALUES): "values, and then their results"}
+
 _LOOP_CYCLES = 12
+"""One round of an outer loop: 7 to count on the stack and branch, and 5 to move the pointers."""
+_BINARY_CYCLES = 12
+"""A result: 2.5 for loads, 4 for zero points and weights, the op, and 4.5 to requantize it."""
+_DIVIDE_CYCLES = _BINARY_CYCLES + 10
+"""The same, with 3 to test the divisor, and SDIV's 2 to 12 cycles."""
+_REDUCE_CYCLES, _REDUCE_RESULT_CYCLES = 4.5, 15
+"""A value: 1.2 to load it, its zero point, 2 to add in 64 bits, and a share of the loop.
+A result: 2 to clear the total, 7 to narrow it, and 6 to requantize and store."""
+_REQUANTIZE_CYCLES = 7
+"""A value: 1.2 to load it, its zero point, LSL, SMMLAR, SSAT, a store, and a share of the loop."""
+_TABLE_CYCLES = 3.6
+"""A value: two loads, a store, and a share of their runs and of the loop."""
+_CURVE_CYCLES = 40
+"""A value: the loop's 34 or so instructions, two runs of loads and a taken branch, rounded up."""
+_COPY_CYCLES = 2.6
+"""A value or a word: a load, a store, and a share of the run and of the loop."""
 
 
 @dataclass(frozen=True)
 class _Operand:
     pointer: str
     size: int
-    """Of one value, in bytes."""
+    """Bytes in one value."""
     zero_point: int = 0
 
 
@@ -69,15 +87,29 @@ def _values(
             yield list(together)
 
 
-def _start(op: RequantizingOp) -> Function:
-    f = Function()
+def _start(
+    layer: Layer, op: RequantizingOp, action: str, held: str = "", b: str = "unused"
+) -> Function:
+    """A function that ends in `_finish`. `held` says what r9 and r10 are for."""
+    shapes = " and ".join("x".join(map(str, shape)) for shape in layer.input_shapes)
+    purpose = f"{action} of {shapes} values, with int{op.bits} results."
+    registers = {
+        **_VALUE_REGISTERS,
+        f"{_LOW} {_HIGH}": held,
+        _MULTIPLIER: "the multiplier",
+        _OFFSET: "the output offset",
+    }
+    f = nest.function(purpose + " A call does one row." * layer.by_rows, registers, b)
     f.set(_MULTIPLIER, op.multiplier.item())
     f.set(_OFFSET, tiles.offset_of(op))
     return f
 
 
 def _finish(f: Function, op: RequantizingOp, x: str, bounded: bool = False) -> None:
-    """With a shift the multiplier is at least 2^30, so a sum that is cut short is also clamped."""
+    """Requantize and store `x`. Unless it is `bounded`, it is saturated so that its shift fits.
+
+    That changes no result: with a shift the multiplier is at least 2^30, so the clamp acts anyway.
+    """
     if op.shift:
         f(*[f"ssat {x}, #{32 - op.shift}, {x}"] * (not bounded), f"lsl {x}, {x}, #{op.shift}")
     tiles.round_sum(f, op, x, _MULTIPLIER, _OFFSET)
@@ -106,8 +138,9 @@ def _combined(op: QBinary, y: str, a: str, b: str) -> list[str]:
 
 
 def binary(layer: Layer, op: QBinary) -> Variants:
-    """An operand that stays the same along the innermost loop is made ready once."""
-    f, operands = _start(op), _operands(layer, op)
+    """An operand that stays the same along the innermost loop is loaded and weighted once."""
+    f = _start(layer, op, f"Elementwise {op.function}", "the weights of a and b", "the row of b")
+    operands = _operands(layer, op)
     loops = _in_bytes(binary_loops(layer, op), operands)
     moving = [n for n in (0, 1) if loops[0][1 + n]] or [0]
     weighed = [weight != 1 for weight in op.weights]
@@ -134,12 +167,14 @@ def binary(layer: Layer, op: QBinary) -> Variants:
         return nest.unrolled(f, loops[0], 4 if still else 6, write)
 
     nest.around(f, loops[1:], run)
-    cycles = _cycles(loops, 22 if op.function == "div" else 12)
+    cycles = _cycles(loops, _DIVIDE_CYCLES if op.function == "div" else _BINARY_CYCLES)
     return nest.kernel(layer, f, cycles, op.constant, 2 * constant_row(layer, op))
 
 
 def reduce(layer: Layer, op: QReduce) -> Variants:
-    f, operands = _start(op), _operands(layer, op)
+    action, held = f"Reduction by {op.fold}", "the low and high words of the total"
+    f = _start(layer, op, action, held, "b, which multiplies a, if there is one")
+    operands = _operands(layer, op)
     inner, outer = (_in_bytes(loops, operands) for loops in reduction_loops(layer, op))
     if op.fold != "sum" and len(operands) > 1:
         return []
@@ -165,12 +200,14 @@ def reduce(layer: Layer, op: QReduce) -> Variants:
         moved = nest.around(f, inner[1:], lambda: nest.unrolled(f, run, 12, write))
         if op.fold != "sum":
             f(f"asr {_HIGH}, {_LOW}, #31")
+        f.comment("Narrow the total to a word, requantize and store")
         _narrow(f, op.drop)
         _finish(f, op, _LOW)
         return moved
 
     nest.around(f, outer, result)
-    cycles = _cycles([run, *inner[1:], *outer], 4.5) + 15 * math.prod(shape_of(layer.output))
+    cycles = _cycles([run, *inner[1:], *outer], _REDUCE_CYCLES)
+    cycles += _REDUCE_RESULT_CYCLES * math.prod(shape_of(layer.output))
     return nest.kernel(layer, f, cycles, op.constant)
 
 
@@ -191,7 +228,8 @@ def _step_values(layer: Layer) -> int:
 
 
 def requantize(layer: Layer, op: QRequantize) -> Variants:
-    f, x = _start(op), _Operand(A, dtype_of(layer.inputs[0]).itemsize, op.input_zero_point)
+    f = _start(layer, op, "Requantization")
+    x = _Operand(A, dtype_of(layer.inputs[0]).itemsize, op.input_zero_point)
     loop = _step_values(layer), x.size, 0
 
     def write(count: int) -> None:
@@ -199,11 +237,13 @@ def requantize(layer: Layer, op: QRequantize) -> Variants:
             _finish(f, op, value, bounded=True)
 
     nest.unrolled(f, loop, 6, write)
-    return nest.kernel(layer, f, 7 * loop[0])
+    return nest.kernel(layer, f, _REQUANTIZE_CYCLES * loop[0])
 
 
 def table(layer: Layer, op: QTable) -> Variants:
-    f, size, loop = Function(), op.bits // 8, (_step_values(layer), 1, 0)
+    size, loop = op.bits // 8, (_step_values(layer), 1, 0)
+    purpose = f"Looks up {loop[0]} int8 values in a table of 256 int{op.bits} entries."
+    f = nest.function(purpose, _VALUE_REGISTERS, "the table, from the entry for -128")
     f.add(B, B, 128 * size)
 
     def write(count: int) -> None:
@@ -215,17 +255,30 @@ def table(layer: Layer, op: QTable) -> Variants:
                 nest.store(f, x, size)
 
     nest.unrolled(f, loop, 12, write)
-    return nest.kernel(layer, f, 3.6 * loop[0], op.table)
+    return nest.kernel(layer, f, _TABLE_CYCLES * loop[0], op.table)
 
 
 def curve(layer: Layer, op: QCurve) -> Variants:
-    f, last, count = Function(), len(op.table) - 1, _step_values(layer)
+    last, count = len(op.table) - 1, _step_values(layer)
     size, sign, e, near, far = _VALUES[:5]
     origin, end = _WEIGHTS
+    f = nest.function(
+        f"Maps {count} int16 values to int{op.bits}, by interpolating between {last + 1} knots.",
+        {
+            size: "the value's magnitude, then its distance past the nearer knot",
+            sign: "its sign, as 1 or -1",
+            e: "log2 of the distance between knots there",
+            f"{near} {far}": "the knots towards and away from zero: indices, then entries",
+            origin: "the index of the knot for 0",
+            end: "the last index",
+        },
+        "the int16 table",
+    )
     f.set(origin, op.origin)
     f.set(end, last)
     f.set("lr", count)
     again = f.place()
+    f.comment("Find the knots on either side")
     f(f"ldrsh {size}, [{A}], #2", f"asr {sign}, {size}, #31", f"orr {sign}, {sign}, #1")
     f(f"mul {size}, {size}, {sign}", f"clz {e}, {size}", f"rsb {e}, {e}, #{31 - op.precision}")
     f(f"usat {e}, #5, {e}", f"lsr {near}, {size}, {e}", f"lsl {far}, {near}, {e}")
@@ -234,18 +287,21 @@ def curve(layer: Layer, op: QCurve) -> Variants:
     for entry in (near, far):
         f(f"usat {entry}, #31, {entry}", f"cmp {entry}, {end}", "it gt", f"movgt {entry}, {end}")
     f(*(f"ldrsh {entry}, [{B}, {entry}, lsl #1]" for entry in (near, far)))
+    f.comment("Interpolate, round and store")
     f(f"sub {far}, {far}, {near}", f"mul {far}, {far}, {size}", f"add {far}, {far}, {far}")
     f(f"asr {far}, {far}, {e}", f"add {far}, {far}, #1", f"add {near}, {near}, {far}, asr #1")
     f.add(near, near, 1 << op.table_shift >> 1)
     f(f"ssat {near}, #{op.bits}, {near}" + f", asr #{op.table_shift}" * bool(op.table_shift))
     nest.store(f, near, op.bits // 8)
     f("subs lr, lr, #1", f"bne {again}b")
-    return nest.kernel(layer, f, 40 * count, op.table)
+    return nest.kernel(layer, f, _CURVE_CYCLES * count, op.table)
 
 
 def copy(layer: Layer, op: QCopy) -> Variants:
-    """By words, where every run is whole words."""
-    f, size = Function(), op.bits // 8
+    """A strided copy. It moves words where every contiguous run is whole words."""
+    size, extents = op.bits // 8, "x".join(map(str, op.extents))
+    purpose = f"Gathers {extents} int{op.bits} values, at strides of {list(op.strides)} values."
+    f = nest.function(purpose, {" ".join(_VALUES): "values"}, "unused")
     loops = [(n, stride * size, 0) for n, stride in zip(op.extents, op.strides, strict=True)][::-1]
     (extent, stride, _), start = loops[0], op.start * size
     if stride < 0:
@@ -260,7 +316,7 @@ def copy(layer: Layer, op: QCopy) -> Variants:
 
     f.add(A, A, start)
     nest.around(f, loops[1:], lambda: nest.unrolled(f, loops[0], 12, write))
-    return nest.kernel(layer, f, _cycles(loops, 2.6))
+    return nest.kernel(layer, f, _cycles(loops, _COPY_CYCLES))
 
 
 KERNELS = [

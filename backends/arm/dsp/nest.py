@@ -3,7 +3,7 @@
 The output is written in order. Here a loop's strides count bytes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.thumb import Function
@@ -17,15 +17,24 @@ OUTPUT, A, B = "r0", "r1", "r2"
 LOADS, STORES = {1: "ldrsb", 2: "ldrsh", 4: "ldr"}, {1: "strb", 2: "strh", 4: "str"}
 
 Moved = tuple[int, int]
-"""How far a piece of code has taken A and B."""
+"""The bytes by which a piece of code has advanced A and B."""
+_CALL_CYCLES = 80
+"""The C round one row: about 40 for two calls that save registers, and 40 to find three rows."""
+
+
+def function(purpose: str, registers: Mapping[str, str], b: str = "the row of b") -> Function:
+    """An empty `nest_fn`. `registers` are those of its body, and `b` its last argument."""
+    own = {f"{OUTPUT} {A} {B}": "the arguments, advancing", "lr": "rounds left, innermost loop"}
+    return Function("nest_fn", purpose, ("the output row", "the row of a", b), {**own, **registers})
 
 
 def around(f: Function, loops: Sequence[Loop], body: Callable[[], Moved]) -> Moved:
-    """Run `body` within `loops`, the first of which is innermost. It may not keep r3."""
+    """Run `body` within `loops`, the first of which is innermost. The loops clobber r3."""
     if not loops:
         return body()
     *inner, (extent, a, b) = loops
-    counter = f"loop {f.label()}"
+    counter = f"loop {f.label()} left"
+    f.comment("An outer loop, counted on the stack")
     f.set("r3", extent)
     f(f"str r3, {f.slot(counter)}")
     again = f.place()
@@ -41,6 +50,7 @@ def unrolled(f: Function, loop: Loop, most: int, write: Callable[[int], None]) -
     extent, a, b = loop
     rounds = extent // most if extent >= 2 * most else 0
     if rounds:
+        f.comment("The innermost loop, unrolled")
         f.set("lr", rounds)
         again = f.place()
         write(most)
@@ -48,6 +58,7 @@ def unrolled(f: Function, loop: Loop, most: int, write: Callable[[int], None]) -
         f.add(B, B, most * b)
         f("subs lr, lr, #1", f"bne {again}b")
     if rest := extent - rounds * most:
+        f.comment("Values in straight-line code")
         write(rest)
     return rounds * most * a, rounds * most * b
 
@@ -59,7 +70,7 @@ def store(f: Function, register: str, size: int) -> None:
 def kernel(
     layer: Layer, f: Function, cycles: float, constant: Array | None = None, constant_row: int = 0
 ) -> Variants:
-    """`f` is a `capsc_nest_fn`. Its b is the constant, or else the last input."""
+    """`f` comes from `function`. Its b is the constant, or else the last input."""
 
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
@@ -68,8 +79,8 @@ def kernel(
             "b": ctx.buffer(layer.inputs[-1]) if constant is None else None,
             "constant": ctx.array("operand", constant),
             "constant_row": constant_row or None,
-            "loops": ctx.routine("loops", "capsc_nest_fn", f.text()),
+            "loops": f.routine().define(ctx, "loops"),
         }
         return ctx.call("nest", fields, "row")
 
-    return [Variant(cycles=round(layer.steps * (cycles + 80)), emit=emit)]
+    return [Variant(cycles=round(layer.steps * (cycles + _CALL_CYCLES)), emit=emit)]

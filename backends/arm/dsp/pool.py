@@ -6,16 +6,38 @@ from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
+from capsc.backends.common.routine import Routine
 from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
 from capsc.ir.plan import Layer, row_bytes
 
 _MOST_TAPS = 48
-"""In one unrolled run."""
+"""The most taps in one unrolled run. Their int8 values cannot overflow an int16 sum."""
 _OUTPUT, _COLUMN, _ROW, _ROWS_LEFT, _WORDS_LEFT = "r0", "r1", "r2", "r3", "lr"
 _SPARE = ("r4", "r5")
 _EVEN, _ODD = "r6", "r7"
 """A maximum, or one row's sums of channels 0 and 2; and those of channels 1 and 3."""
 _SUMS = ("r8", "r9", "r10", "r11")
+_REGISTER_MAP = {
+    _OUTPUT: "the output, advancing",
+    _COLUMN: "these 4 channels of the window's first pixel",
+    _ROW: "the same in the current row",
+    _ROWS_LEFT: "window rows left",
+    " ".join(_SPARE): "input words; then the multiplier and the output offset",
+    _EVEN: "4 int8 maxima, or a row's int16 sums of channels 0 and 2",
+    _ODD: "scratch, or a row's int16 sums of channels 1 and 3",
+    " ".join(_SUMS): "the 4 channels' sums",
+    "r12": "the end of the line buffer",
+    _WORDS_LEFT: "words of 4 channels left",
+}
+
+# Costs are for one channel: a quarter of those for a word.
+_TAP_CYCLES = 0.9
+"""A word takes 1.5 to load and two instructions to take in."""
+_FOLD_CYCLES = 1.2
+"""The same in a running pool, with a share of the loop over words."""
+_MAX_CYCLES, _AVERAGE_CYCLES = (2, 3), (3.5, 10)
+"""For a window row, and for a result. A word takes 8 to move to the next row, and 12 to start,
+store and move on. An average adds 6 to widen each row's sums, and 28 to set up and requantize."""
 
 
 def pool(layer: Layer, op: PoolOp) -> Variants:
@@ -23,9 +45,9 @@ def pool(layer: Layer, op: PoolOp) -> Variants:
     if kernel.channels % 4 or not pools.has_plain_edges(layer, op):
         return []
     if isinstance(op, RunningPoolOp):
-        return pools.running_kernel(layer, op, 1.2, kernel.fold)
-    per_row, finish = (3.5, 10) if isinstance(op, QAveragePool) else (2, 3)
-    cycles = op.window[0] * (0.9 * op.window[1] + per_row) + finish
+        return pools.running_kernel(layer, op, _FOLD_CYCLES, kernel.fold)
+    per_row, finish = _AVERAGE_CYCLES if isinstance(op, QAveragePool) else _MAX_CYCLES
+    cycles = op.window[0] * (_TAP_CYCLES * op.window[1] + per_row) + finish
     return pools.window_kernel(layer, op, cycles, kernel.windows)
 
 
@@ -38,11 +60,12 @@ class _Pool:
     def channels(self) -> int:
         return self.layer.input_shapes[0][3]
 
-    def windows(self, ring: int) -> str:
-        """r0 the output, r1 the first row, r2 the count of rows, r3 the end of the ring."""
-        f, column = Function(), 0
+    def windows(self, line_buffer_bytes: int) -> Routine:
+        purpose = f"Computes an output row of {pools.describe(self.layer, self.op)}."
+        f, column = Function("rows_window_fn", purpose, pools.WINDOW_ARGUMENTS, _REGISTER_MAP), 0
         f(f"str r2, {f.slot('rows')}", "mov r12, r3")
         for run in pools.column_runs(self.layer, self.op):
+            f.comment("A run of output pixels whose windows are equally wide")
             step = self.op.strides[1] if len(run[0]) == self.op.window[1] else 0
             f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.channels)
             if isinstance(self.op, QAveragePool):
@@ -52,16 +75,17 @@ class _Pool:
             pixel = f.place()
             f.set(_WORDS_LEFT, self.channels // 4)
             word = f.place()
-            self._window(f, len(run[0]), ring)
+            self._window(f, len(run[0]), line_buffer_bytes)
             _next_word(f, word)
             f.add(_COLUMN, _COLUMN, (step - 1) * self.channels)
             f.count_down("pixels", "r2", pixel)
             column = run[0].start + step * len(run)
-        return f.text()
+        return f.routine()
 
-    def fold(self) -> str:
-        """r0 the maxima or the sums, r1 the row."""
-        f, is_average = Function(), isinstance(self.op, QAveragePool)
+    def fold(self) -> Routine:
+        purpose = f"Takes one input row into {pools.describe(self.layer, self.op)}."
+        f = Function("running_fold_fn", purpose, pools.FOLD_ARGUMENTS, _REGISTER_MAP)
+        is_average = isinstance(self.op, QAveragePool)
         held = ", ".join(_SUMS if is_average else [_EVEN])
         f.set(_WORDS_LEFT, self.channels // 4)
         word = f.place()
@@ -69,7 +93,7 @@ class _Pool:
         self._row(f, _COLUMN, self.op.size[1])
         f(f"stm {_OUTPUT}!, {{{held}}}")
         _next_word(f, word)
-        return f.text()
+        return f.routine()
 
     def _prepare_average(self, f: Function, op: QAveragePool, taps: int) -> None:
         """What depends on how many of the window's rows and columns lie on the image."""
@@ -86,7 +110,7 @@ class _Pool:
                 f("cmp r6, #0", "it eq", "moveq r4, r5")
         f(f"str r4, {f.slot('multiplier')}")
 
-    def _window(self, f: Function, taps: int, ring: int) -> None:
+    def _window(self, f: Function, taps: int, line_buffer_bytes: int) -> None:
         average = self.op if isinstance(self.op, QAveragePool) else None
         f(f"ldr {_ROWS_LEFT}, {f.slot('rows')}", f"mov {_ROW}, {_COLUMN}")
         if average:
@@ -96,7 +120,7 @@ class _Pool:
             f(f"mov {_EVEN}, #0x80808080")
         row = f.place()
         self._row(f, _ROW, taps)
-        f.add_in_ring(_ROW, row_bytes(self.layer.inputs[0]), ring, "r12")
+        f.add_wrapping(_ROW, row_bytes(self.layer.inputs[0]), line_buffer_bytes, "r12")
         f(f"subs {_ROWS_LEFT}, {_ROWS_LEFT}, #1", f"bne {row}b")
         if average:
             _store_averages(f, average)
@@ -137,6 +161,7 @@ def _next_word(f: Function, label: int) -> None:
 
 
 def _store_averages(f: Function, op: QAveragePool) -> None:
+    f.comment("Requantize and store")
     f(f"ldr r4, {f.slot('multiplier')}")
     f.set("r5", tiles.offset_of(op))
     for register in _SUMS:

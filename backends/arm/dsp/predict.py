@@ -15,7 +15,8 @@ import numpy as np
 
 from capsc.backends.arm.dsp.conv import LOW_NIBBLES, pair_up
 from capsc.backends.arm.thumb import Address, Function
-from capsc.backends.common.routing import even_coupling, padded, record_bytes
+from capsc.backends.common.routine import Routine
+from capsc.backends.common.routing import describe, even_coupling, padded, record_bytes
 from capsc.backends.emit.c_source import words
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
@@ -26,15 +27,19 @@ _FREE = ("r3", "r4", "r5", "r6", "r7", "r8")
 _BLOCK_FIELDS = ("inputs", "scales", "weights", "records", "agreement", "widened", "count")
 """Those of `capsc_routing_block`, in order."""
 _UNROLLED_BYTES = 900
+"""What is left of `LOOP_BYTES` for the matrices, after widening the capsule."""
+_COLUMN_BYTES, _ROW_BYTES, _MATRIX_BYTES = {8: 15, 4: 19}, 18, 4
+"""Bytes of code. A word of weights: a load, 2 SMLAD and an SXTB16, and with 4 bits a mask.
+A pair of rows: SUB, PKHTB, a store, and a load and an SMLAD for the logit. A matrix: a store."""
 _LARGEST_INPUT = {8: 96, 4: 80}
 """Beyond this size of input capsule, one pair of rows would outgrow the loop."""
 
 
 def suits(op: QRouting) -> bool:
-    return op.sizes[3] <= _LARGEST_INPUT[op.weight_bits]
+    return op.sizes.input_size <= _LARGEST_INPUT[op.weight_bits]
 
 
-def pack(op: QRouting) -> Array:
+def pack_weights(op: QRouting) -> Array:
     _, _, size, input_size = op.sizes
     weights = op.weights + 8 if op.weight_bits == 4 else op.weights
     weights = np.pad(weights, [(0, 0), (0, 0), (0, 0), (0, input_size % 2)])
@@ -51,27 +56,29 @@ def pack(op: QRouting) -> Array:
 class Predict:
     op: QRouting
     evenly: bool
+    """Whether it writes equal couplings in place of logits, as in a first pass."""
 
     @property
     def rows(self) -> int:
         """Pairs of rows in one matrix."""
-        return padded(self.op.sizes[2]) // 2
+        return padded(self.op.sizes.output_size) // 2
 
     @property
     def columns(self) -> int:
-        return padded(self.op.sizes[3]) // 2
+        """Pairs of columns in one matrix."""
+        return padded(self.op.sizes.input_size) // 2
 
     @property
     def matrices_unrolled(self) -> int:
-        """With the input capsule held in registers; 0 if it or the code would not fit."""
-        column_bytes = 19 if self.is_packed else 15
-        fitting = _UNROLLED_BYTES // (self.rows * (column_bytes * self.columns + 18) + 4)
-        outputs = self.op.sizes[1]
+        """Matrices in one round of a loop that holds the input capsule in registers, or 0."""
+        row_bytes = _COLUMN_BYTES[self.op.weight_bits] * self.columns + _ROW_BYTES
+        fitting = _UNROLLED_BYTES // (self.rows * row_bytes + _MATRIX_BYTES)
+        outputs = self.op.sizes.outputs
         divisors = [n for n in range(1, min(fitting, outputs) + 1) if outputs % n == 0]
         return max(divisors, default=0) if self.columns <= 4 else 0
 
     @property
-    def is_packed(self) -> bool:
+    def is_4bit(self) -> bool:
         return self.op.weight_bits == 4
 
     @property
@@ -81,10 +88,32 @@ class Predict:
 
     @property
     def run_bytes(self) -> int:
-        return 4 * ((self.run + 1) // 2 if self.is_packed else self.run)
+        return 4 * ((self.run + 1) // 2 if self.is_4bit else self.run)
 
-    def text(self) -> str:
-        f = Function()
+    def _function(self) -> Function:
+        second = "equal couplings" if self.evenly else "logits"
+        return Function(
+            "routing_predict_fn",
+            f"Fills a block's records with predictions and {second}, for {describe(self.op)}.",
+            ["the routing_block"],
+            {
+                _W: "the weights",
+                _RECORD: "the current record",
+                _V: "the input capsule while it is widened; then "
+                + ("more weights" if self.evenly else "the agreement vector"),
+                " ".join(_FREE): "operands, with the widened capsule in the last of these"
+                if self.matrices_unrolled
+                else "operands; r7 is a loop counter, and r8 points at the widened capsule",
+                _LOW: "the capsule's scale; then the even row's sum",
+                _HIGH: "-zero point * scale; then 256 times the odd row's sum plus the even row's",
+                _LOGIT: "the coupling" if self.evenly else "the logit",
+                f"{_LOW_HALF} {_HIGH_HALF}": "what those two sums start from, for rounding",
+            },
+        )
+
+    def routine(self) -> Routine:
+        f = self._function()
+        f.comment("Copy the block's fields to the stack")
         for register, field in zip((*_FREE, _LOW), _BLOCK_FIELDS, strict=True):
             f(f"ldr {register}, [r0, #{4 * _BLOCK_FIELDS.index(field)}]")
         for register, field in zip((*_FREE, _LOW), _BLOCK_FIELDS, strict=True):
@@ -94,34 +123,36 @@ class Predict:
                 else f"str {register}, {f.slot(field)}"
             )
         f(f"ldr {_W}, {f.slot('weights')}")
-        if not self.is_packed:
+        if not self.is_4bit:
             f.set(_LOW_HALF, 128)
             f.set(_HIGH_HALF, 128 * 257)
 
+        f.comment("For each input capsule: centre, scale and widen it")
         capsule = f.place()
-        if self.is_packed:
+        if self.is_4bit:
             f.set(_LOW_HALF, 128)
         (self._widen_to_registers if self.matrices_unrolled else self._widen_to_scratch)(f)
-        if self.is_packed:
+        if self.is_4bit:
             f(f"add {_HIGH_HALF}, {_LOW_HALF}, {_LOW_HALF}, lsl #8")
-        f.add(_LOW, _RECORD, self.op.sizes[1] * record_bytes(self.op))
+        f.add(_LOW, _RECORD, self.op.sizes.outputs * record_bytes(self.op))
         f(f"str {_LOW}, {f.slot('records end')}", f"ldr {_V}, {f.slot('agreement')}")
         if len(self.op.weights) == 1:
             f(f"ldr {_W}, {f.slot('weights')}")
         if self.evenly:
             f.set(_LOGIT, even_coupling(self.op) << 16)
+        f.comment("Multiply it by each output's matrix, two rows at a time")
         matrix = f.place()
         (self._unrolled_matrices if self.matrices_unrolled else self._looped_matrix)(f)
-        if self.matrices_unrolled != self.op.sizes[1]:
+        if self.matrices_unrolled != self.op.sizes.outputs:
             f(f"ldr {_LOW}, {f.slot('records end')}", f"cmp {_RECORD}, {_LOW}", f"bne {matrix}b")
         f.count_down("count", _LOW, capsule)
-        return f.text()
+        return f.routine()
 
     def _start_capsule(self, f: Function) -> None:
         """Its address goes in V, its scale in LOW, and −zero point · scale in HIGH."""
         f(f"ldr {_HIGH}, {f.slot('scales')}", f"ldr {_V}, {f.slot('inputs')}")
         f(f"ldrb {_LOW}, [{_HIGH}], #1", f"str {_HIGH}, {f.slot('scales')}")
-        f.add(_HIGH, _V, self.op.sizes[3])
+        f.add(_HIGH, _V, self.op.sizes.input_size)
         f(f"str {_HIGH}, {f.slot('inputs')}")
         f.set(_HIGH, -self.op.input_zero_point)
         if self.op.input_zero_point:
@@ -129,7 +160,7 @@ class Predict:
 
     def _widen_to_registers(self, f: Function) -> None:
         self._start_capsule(f)
-        size = self.op.sizes[3]
+        size = self.op.sizes.input_size
         for column, u in enumerate(_FREE[-self.columns :]):
             pair = list(zip((u, _FREE[0]), range(2 * column, size), strict=False))
             f.load(((register, (_V, k)) for register, k in pair), "ldrsb")
@@ -141,7 +172,7 @@ class Predict:
     def _widen_to_scratch(self, f: Function) -> None:
         self._start_capsule(f)
         f(f"ldr r8, {f.slot('widened')}")
-        f.set("r7", self.op.sizes[3] - 1)
+        f.set("r7", self.op.sizes.input_size - 1)
         again = f.place()
         f(f"ldrsb r3, [{_V}, r7]")
         self._scale(f, "r3")
@@ -149,14 +180,14 @@ class Predict:
 
     def _scale(self, f: Function, u: str) -> None:
         f(f"mla {u}, {u}, {_LOW}, {_HIGH}")
-        if self.is_packed:
+        if self.is_4bit:
             f(f"sub {_LOW_HALF}, {_LOW_HALF}, {u}, lsl #3")
 
     def _stream(
         self, f: Function, addresses: Sequence[Address], spare: Sequence[str]
     ) -> Iterator[str]:
         """`Function.stream`, where addresses from W count words as they are once unpacked."""
-        if not self.is_packed:
+        if not self.is_4bit:
             yield from f.stream(addresses, spare)
             return
         upper, *spare = spare

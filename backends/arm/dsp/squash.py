@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.thumb import Function
-from capsc.backends.portable.capsules import squash_kernel
+from capsc.backends.common.routine import Routine
+from capsc.backends.portable.capsules import SQUASH_ARGUMENTS, squash_kernel
 from capsc.ir.arithmetic import GAIN_SEGMENTS
 from capsc.ir.ops import QSquash
 from capsc.ir.plan import Layer
 
 _LARGEST_SIZE = 32
 _VALUES = ("r8", "r9", "r10", "r11", "r12", "lr")
+_CAPSULE_CYCLES = 36
+"""About 12 to normalise the sum of squares, 16 to interpolate the gain, and 8 to loop."""
+_VALUE_CYCLES = 6
+"""2 to load and square, then a multiply, ASR, SSAT and a store."""
 
 
 def squash(layer: Layer, op: QSquash) -> Variants:
@@ -19,14 +24,26 @@ def squash(layer: Layer, op: QSquash) -> Variants:
     return squash_kernel(
         layer,
         op,
-        36 + 6 * op.size,
-        lambda ctx: ctx.routine("squash", "capsc_squash_fn", _body(op)),
+        _CAPSULE_CYCLES + _VALUE_CYCLES * op.size,
+        lambda ctx: _body(op).define(ctx, "squash"),
     )
 
 
-def _body(op: QSquash) -> str:
-    """A `capsc_squash_fn`: r0 the input, r1 the output, r2 the count, r3 the table."""
-    f = Function()
+def _body(op: QSquash) -> Routine:
+    f = Function(
+        "squash_fn",
+        f"Squashes capsules of {op.size} int16 values to int{op.bits}.",
+        SQUASH_ARGUMENTS,
+        {
+            "r0 r1": "the input and the output, advancing",
+            "r2": "capsules left",
+            "r3": "the table, less 8 entries",
+            "r4 r5": "q, the 64-bit sum of squares; then a result, and its rounding",
+            "r6": "the exponent e; then the gain's shift",
+            "r7": "the gain",
+            " ".join(_VALUES): "the capsule's values",
+        },
+    )
     per_register = 1 if op.size % 2 else 2
     addresses = [("r0", 2 * d) for d in range(0, op.size, per_register)]
 
@@ -35,6 +52,7 @@ def _body(op: QSquash) -> str:
 
     f("sub r3, r3, #16")  # m's top five bits run from 8
     capsule, normalised, large, done = f.place(), f.label(), f.label(), f.label()
+    f.comment("Sum the squares")
     f("mov r4, #0", "mov r5, #0")
     held = []
     for x in values():
@@ -52,6 +70,7 @@ def _body(op: QSquash) -> str:
     f.add("r6", "r6", op.table_shift)
     f("mov r5, #1", "lsl r5, r5, r6", "lsr r5, r5, #1")
 
+    f.comment("Scale and store")
     for number, x in enumerate(held if len(held) <= len(_VALUES) else values()):
         for lane in range(per_register):
             offset = (number * per_register + lane) * op.bits // 8
@@ -61,8 +80,9 @@ def _body(op: QSquash) -> str:
     f.add("r1", "r1", op.size * op.bits // 8)
     f("subs r2, r2, #1", f"bne {capsule}b", f"b {done}f")
 
+    f.comment("m and e, where q needs more than 32 bits")
     f.place(large)
     f("clz r6, r5", "bic r6, r6, #1", "lsl r5, r5, r6", "rsb r7, r6, #32", "lsr r4, r4, r7")
     f("orr r4, r4, r5", "lsr r6, r6, #1", "rsb r6, r6, #31", f"b {normalised}b")
     f.place(done)
-    return f.text()
+    return f.routine()

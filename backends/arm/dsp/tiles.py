@@ -1,18 +1,22 @@
 """What convolution and depthwise kernels share: the walk over tiles, and the rounding of results.
 
-A tile is 4 output channels of 2 pixels, or of 1 at the end of an odd strip. If the channels do
+A tile is 4 output channels of 2 pixels, or of 1 at the end of an odd count. If the channels do
 not divide by 4, the last group overlaps the one before it, so that no store needs a mask.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from capsc.backends.arm.thumb import LARGEST_OFFSET, Function
-from capsc.backends.common.im2col import Im2col
+from capsc.backends.common.im2col import Im2col, multiply_signature
+from capsc.backends.common.routine import Routine
 from capsc.ir.ops import RequantizingOp
 
 W, X = "r0", "r1"
 """The weights of this group of channels, and the window of the tile's first pixel."""
 GROUP = 4
+"""Output channels in a tile."""
+GROUP_CYCLES = 16
+"""Moving to the next group: 4 for three loads, 3 stores, 6 of arithmetic and a taken branch."""
 
 Tile = Callable[[Function, int], None]
 """Writes one tile of so many pixels, at the address in the slot "output". It leaves W as it was.
@@ -20,15 +24,30 @@ A tile of two also moves X and "output" on, and sets the flags by comparing X wi
 
 
 def group_starts(channels: int) -> list[int]:
+    """The first channel of each group."""
     return [max(min(first, channels - GROUP), 0) for first in range(0, channels, GROUP)]
 
 
-def walk(im2col: Im2col, counts: Collection[int], group_bytes: int, tile: Tile) -> str:
-    """A `capsc_conv_multiply_fn` for strips of those lengths."""
-    f = Function()
+def walk(
+    im2col: Im2col,
+    counts: Collection[int],
+    group_bytes: int,
+    tile: Tile,
+    registers: Mapping[str, str],
+    in_place: bool = False,
+) -> Routine:
+    """The routine that multiplies, for those counts of pixels. `registers` are the tile's."""
+    function_type, arguments = multiply_signature(in_place)
+    f = Function(
+        function_type,
+        f"Computes output pixels of {im2col.describe()}. For each group of {GROUP} channels, it"
+        " takes the pixels two at a time, and then an odd one.",
+        arguments,
+        {W: "the weights of this group", X: "the window of the tile's first pixel", **registers},
+    )
     has_pairs, has_odd = max(counts) > 1, any(count % 2 for count in counts)
     always_odd = all(count % 2 for count in counts)
-    f(f"str {X}, {f.slot('strip')}", f"str r2, {f.slot('group output')}")
+    f(f"str {X}, {f.slot('group input')}", f"str r2, {f.slot('group output')}")
     if has_odd and not always_odd:
         f(f"str r3, {f.slot('count')}")
     if has_pairs:
@@ -54,19 +73,19 @@ def walk(im2col: Im2col, counts: Collection[int], group_bytes: int, tile: Tile) 
         f.place(after_odd)
     if im2col.outputs > GROUP:
         _next_group(f, im2col, group_bytes, has_pairs, group)
-    return f.text()
+    return f.routine()
 
 
 def _next_group(f: Function, im2col: Im2col, group_bytes: int, has_pairs: bool, label: int) -> None:
     f.comment("The next group of channels")
     f(f"ldr r3, {f.slot('channels left')}", f"ldr r2, {f.slot('group output')}")
-    f(f"ldr {X}, {f.slot('strip')}")
+    f(f"ldr {X}, {f.slot('group input')}")
     f.set("r4", GROUP)
     if im2col.outputs % GROUP:
         f(f"cmp r3, #{GROUP}", "it lt", "movlt r4, r3")
     f(f"add r2, r2, r4, lsl #{im2col.op.bits // 16}", f"str r2, {f.slot('group output')}")
     if im2col.depthwise:
-        f(f"add {X}, {X}, r4, lsl #1", f"str {X}, {f.slot('strip')}")
+        f(f"add {X}, {X}, r4, lsl #1", f"str {X}, {f.slot('group input')}")
         if has_pairs:
             f(f"ldr r5, {f.slot('pairs end')}", "add r5, r5, r4, lsl #1")
             f(f"str r5, {f.slot('pairs end')}")
@@ -75,12 +94,12 @@ def _next_group(f: Function, im2col: Im2col, group_bytes: int, has_pairs: bool, 
 
 
 def offset_of(op: RequantizingOp) -> int:
-    """What `round_sum` must find in its `offset` register."""
+    """The output offset for `round_sum`: the zero point, less the low limit of a two-step clamp."""
     return op.zero_point if _is_one_saturation(op) else op.zero_point - op.low
 
 
 def round_sum(f: Function, op: RequantizingOp, register: str, multiplier: str, offset: str) -> None:
-    """The sum in `register`, already shifted, becomes the result."""
+    """Requantize and clamp the sum in `register`, which is already shifted left."""
     highest = (1 << op.bits - 1) - 1
     f(f"smmlar {register}, {register}, {multiplier}, {offset}")
     if _is_one_saturation(op):
@@ -110,5 +129,6 @@ def store(f: Function, im2col: Im2col, output: str, results: Sequence[dict[int, 
 
 
 def _is_one_saturation(op: RequantizingOp) -> bool:
+    """Whether one SSAT or USAT does the whole clamp."""
     highest = (1 << op.bits - 1) - 1
     return op.high == highest and op.low in (0, -highest - 1)

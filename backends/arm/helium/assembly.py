@@ -4,7 +4,6 @@ A vector instruction takes two cycles on a Cortex-M55, and the next one starts a
 them if it uses another unit. So kernels put loads, multiplies and other arithmetic in turn.
 """
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
@@ -12,11 +11,11 @@ from itertools import zip_longest
 from capsc.backends.arm.thumb import Function
 
 _LARGEST_STEP = 127
-"""Of a vector load or store, in elements of memory."""
+"""The largest post-increment of a vector load or store, in elements of memory."""
 
 
 class VectorFunction(Function):
-    """Widening loads and narrowing stores take their addresses from r0 to r7 alone."""
+    """A `Function` with Helium's idioms. Widening loads and narrowing stores address by r0-r7."""
 
     def move(self, mnemonic: str, q: str, pointer: str, step: int, masked: bool = False) -> None:
         """A load or a store, after which the pointer goes on by `step` bytes."""
@@ -93,12 +92,3 @@ class VectorFunction(Function):
     def interleave(self, *runs: Sequence[str]) -> None:
         """Add lines that were set aside, taking one from each run in turn. None may be masked."""
         self(*(line for lines in zip_longest(*runs) for line in lines if line))
-
-    def text(self) -> str:
-        """The body, also saving those of q4 to q7 that it uses."""
-        first, *body, last = super().text().split("\n")
-        highest = max(map(int, re.findall(r"\bq(\d)\b", " ".join(body))), default=0)
-        if highest >= 4:
-            saved = f"{{d8-d{2 * highest + 1}}}"
-            body = [f"    vpush {saved}", *body, f"    vpop {saved}"]
-        return "\n".join([first, *body, last])

@@ -1,9 +1,10 @@
 """Where the parts of a block of input capsules lie, as capsc_routing_lanes.h describes them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from capsc.backends.arm.helium.assembly import VectorFunction
-from capsc.backends.common.routing import state_regions
+from capsc.backends.common.routing import describe, state_regions
 from capsc.ir.ops import QRouting
 
 
@@ -13,12 +14,12 @@ class Block:
     length: int
     """Input capsules: a multiple of 8."""
     start: int = 0
-    """Of the scratch, in the arena."""
+    """The offset of the scratch in the arena."""
 
     @property
     def vectors(self) -> int:
-        """That one widened input capsule fills."""
-        return -(-self.op.sizes[3] // 8)
+        """The vectors that one widened input capsule fills."""
+        return -(-self.op.sizes.input_size // 8)
 
     @property
     def regions(self) -> dict[str, int]:
@@ -33,6 +34,18 @@ class Block:
 
     def offset(self, name: str) -> int:
         return self.start + sum(list(self.regions.values())[: list(self.regions).index(name)])
+
+    def function(
+        self,
+        action: str,
+        registers: Mapping[str, str],
+        constants: str = "unused",
+        at: str = "unused",
+    ) -> VectorFunction:
+        """An empty `routing_step_fn`. `constants` and `at` say what those arguments are."""
+        purpose = f"{action}, in blocks of {self.length} input capsules, for {describe(self.op)}."
+        arguments = ("the arena", constants, "the number of input capsules in this block", at)
+        return VectorFunction("routing_step_fn", purpose, arguments, registers)
 
     def point(self, f: VectorFunction, **regions: str) -> None:
         """Point registers at regions, in that order, given the arena in r0."""

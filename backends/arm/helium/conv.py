@@ -6,6 +6,7 @@ its four multipliers, and then the four filters a vector at a time.
 """
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from capsc.backends.arm.helium.tiles import (
     OUTPUT,
     WEIGHTS,
     Moves,
-    SlackStrip,
+    SlackIm2col,
     Tiles,
     as_words,
     nibbles,
@@ -29,13 +30,20 @@ from capsc.ir.plan import Layer
 _SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))
 _BIAS, _SPARE = "q4", "r9"
 
+_STEP_CYCLES = {2: 16, 1: 11}
+"""A vector of the window, by the tile's pixels: 8 multiplies of 2 cycles, which hide the loads;
+or 5 loads of 2, which hide all the multiplies but the last."""
+_PIXEL_CYCLES, _TILE_CYCLES = 12, 6
+"""A pixel's 8 or so instructions to gather, requantize and store; the loop round a tile."""
+
 
 def conv(layer: Layer, op: QConv) -> Variants:
-    tight = SlackStrip(layer, op)
+    tight = SlackIm2col(layer, op)
     if op.is_pointwise and tight.depth % 8 == 0:
         products, width = _Products(tight), tight.output_width
         return tight.in_place(
-            products.strip_cycles(width), lambda: (products.text({width}), products.pack()[0])
+            products.multiply_cycles(width),
+            lambda: (products.routine({width}, in_place=True), products.pack_weights()[0]),
         )
     aligned = replace(tight, column_multiple=4)
     im2col = aligned if -(-aligned.depth // 16) == -(-tight.depth // 16) else tight
@@ -45,26 +53,37 @@ def conv(layer: Layer, op: QConv) -> Variants:
 class _Products(Tiles):
     LANES = 4
     PAIR_COUNTER = "r11"
+    REGISTER_MAP: ClassVar = {
+        " ".join(_SUMS[0]): "the first pixel's 4 sums; r0 is scratch between tiles",
+        " ".join(_SUMS[1]): "the second pixel's; in a tile of one pixel, lr counts steps",
+        _SPARE: "the output zero point, or rounds left in a long window",
+        PAIR_COUNTER: "within a block, pairs of pixels left",
+        "q0 q1": "each pixel's inputs, then its results",
+        "q2 q3": "weights",
+        _BIAS: "the biases",
+        **rounding.REGISTER_MAP,
+    }
 
     def __init__(self, im2col: Im2col) -> None:
         super().__init__(im2col)
         self.depth = im2col.depth + -im2col.depth % 8
         self.steps = -(-self.depth // 16)
-        """The last may be of 8 bytes, which are loaded as halfwords."""
-        self.packed = self.op.weight_bits == 4
-        self.most_steps = 11 if self.packed else 13
+        """Vectors in a window. The last may have 8 bytes, which are loaded as halfwords."""
+        self.is_4bit = self.op.weight_bits == 4
+        self.most_steps = 11 if self.is_4bit else 13
+        """The most steps to unroll, which bounds the size of a tile's code."""
 
     @property
     def tile_weight_bytes(self) -> int:
-        return self.depth * (2 if self.packed else 4)
+        return self.depth * (2 if self.is_4bit else 4)
 
     def cycles(self, pixels: int) -> float:
-        return self.steps * (16 if pixels == 2 else 11) + 12 * pixels + 6
+        return self.steps * _STEP_CYCLES[pixels] + _PIXEL_CYCLES * pixels + _TILE_CYCLES
 
-    def pack(self) -> list[Array]:
+    def pack_weights(self) -> list[Array]:
         filters = self.im2col.filters()
         filters = self.in_blocks(np.pad(filters, [(0, 0), (0, self.depth - filters.shape[1])]))
-        if self.packed:
+        if self.is_4bit:
             filters = nibbles(filters[:, :, ::2], filters[:, :, 1::2])
         steps = (filters[..., at : at + 16] for at in range(0, self.depth, 16))
         return as_words(self.in_blocks(self.op.bias), self.in_blocks(self.op.multiplier), *steps)
@@ -80,6 +99,7 @@ class _Products(Tiles):
     def tile(self, pixels: int, moves: Moves) -> None:
         f, last = self.f, self.steps - 1
         counter = _SPARE if pixels == 2 else "lr"
+        f.comment("Accumulate")
         if self.steps <= self.most_steps:
             self._steps(pixels, range(self.steps), moves)
         else:
@@ -93,6 +113,7 @@ class _Products(Tiles):
             self._steps(pixels, range(last, self.steps), moves)
             if counter == _SPARE and self.op.zero_point:
                 f.set(_SPARE, self.op.zero_point)
+        f.comment("Add the biases, requantize and store")
         f.interleave(*(self._results(pixel) for pixel in range(pixels)))
         store = rounding.store_of(self.op)
         steps = [self.im2col.output_step] * (pixels - 1)
@@ -112,9 +133,9 @@ class _Products(Tiles):
             f(*waiting)
             for channel in range(4):
                 q = f"q{2 + channel % 2}"
-                ends = is_last and channel == (2 if self.packed else 3)
+                ends = is_last and channel == (2 if self.is_4bit else 3)
                 weight_step = size + (moves.weights - self.tile_weight_bytes) * ends
-                if not self.packed:
+                if not self.is_4bit:
                     f.move(load, q, WEIGHTS, weight_step)
                 elif channel % 2 == 0:
                     f.move(load, "q3", WEIGHTS, weight_step)

@@ -4,6 +4,8 @@ Products of 16-bit lanes go into 32-bit sums, the even channels apart from the o
 narrowing puts them back in order. A block's weights are its biases, its taps and its multipliers.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from capsc.backends.api import Variants
@@ -12,7 +14,7 @@ from capsc.backends.arm.helium.tiles import (
     OUTPUT,
     WEIGHTS,
     Moves,
-    SlackStrip,
+    SlackIm2col,
     Tiles,
     as_words,
 )
@@ -24,16 +26,32 @@ _SUMS = (("q4", "q5"), ("q6", "q7"))
 _ZERO_POINT, _LOW, _HIGH, _COUNTER = "r2", "r4", "r6", "r9"
 _MOST_TAPS = 12
 
+_TAP_CYCLES = 6
+"""A tap of one pixel: its two loads, two multiplies and two adds overlap, at a cycle each."""
+_PIXEL_CYCLES, _TILE_CYCLES = 16, 4
+"""A pixel's 10 or so instructions to start, requantize and store; a tile's 4 loads of constants."""
+
 
 def depthwise(layer: Layer, op: QConv) -> Variants:
     if not op.is_depthwise:
         return []
-    return _Taps(SlackStrip(layer, op, depthwise=True, slack=-op.groups % 8)).kernel()
+    return _Taps(SlackIm2col(layer, op, depthwise=True, slack=-op.groups % 8)).kernel()
 
 
 class _Taps(Tiles):
     LANES = 8
     PAIR_COUNTER = "lr"
+    REGISTER_MAP: ClassVar = {
+        "r0": "scratch",
+        _ZERO_POINT: "the output zero point",
+        f"{_LOW} {_HIGH}": "the limits of the clamp",
+        _COUNTER: "rounds left in a large window",
+        PAIR_COUNTER: "pairs of pixels left",
+        "q0 q1": "weights and inputs; then the multipliers",
+        "q2 q3": "products",
+        " ".join(_SUMS[0]): "the first pixel's sums, of even and of odd channels",
+        " ".join(_SUMS[1]): "the second pixel's",
+    }
 
     @property
     def taps(self) -> int:
@@ -41,12 +59,12 @@ class _Taps(Tiles):
 
     @property
     def tile_weight_bytes(self) -> int:
-        return 32 + 8 * self.taps + 32
+        return self.LANES * (4 + self.taps + 4)  # a bias, the taps and a multiplier
 
     def cycles(self, pixels: int) -> float:
-        return pixels * (6 * self.taps + 16) + 4
+        return pixels * (_TAP_CYCLES * self.taps + _PIXEL_CYCLES) + _TILE_CYCLES
 
-    def pack(self) -> list[Array]:
+    def pack_weights(self) -> list[Array]:
         def even_then_odd(array: Array) -> Array:
             return self.in_blocks(array).reshape(1, self.blocks, 4, 2).swapaxes(2, 3)
 
@@ -63,11 +81,13 @@ class _Taps(Tiles):
 
     def tile(self, pixels: int, moves: Moves) -> None:
         f, channels = self.f, self.im2col.inputs
+        f.comment("Start from the biases, and accumulate")
         for half in (0, 1):
             f(f"vldrw.u32 {_SUMS[0][half]}, [{WEIGHTS}], #16")
             f(*[f"vmov {_SUMS[1][half]}, {_SUMS[0][half]}"] * (pixels - 1))
         f.repeat(self.taps - 1, lambda n: self._taps(pixels, [channels] * n), _MOST_TAPS, _COUNTER)
         self._taps(pixels, [moves.inputs - (self.taps - 1) * channels])
+        f.comment("Requantize and store")
         f.move("vldrw.u32", "q0", WEIGHTS, 16)
         f.move("vldrw.u32", "q1", WEIGHTS, 16 + moves.weights - self.tile_weight_bytes)
         f.interleave(*(self._requantize(*sums) for sums in _SUMS[:pixels]))

@@ -8,12 +8,36 @@ from capsc.backends.api import Variants
 from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common import pools
+from capsc.backends.common.routine import Routine
 from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
 from capsc.ir.plan import Layer, row_bytes
 
-_OUTPUT, _COLUMN, _ROW, _RING_END, _ROWS, _ROWS_LEFT = "r0", "r1", "r2", "r3", "r4", "r5"
+_OUTPUT, _COLUMN, _ROW, _BUFFER_END, _ROWS, _ROWS_LEFT = "r0", "r1", "r2", "r3", "r4", "r5"
 _CHANNELS_LEFT, _PIXELS_LEFT, _ZERO_POINT = "r6", "r7", "r12"
+_REGISTER_MAP = {
+    _OUTPUT: "the output, advancing",
+    _COLUMN: "these channels of the window's first pixel",
+    _ROW: "the same in the current pixel",
+    _BUFFER_END: "the end of the line buffer",
+    _ROWS: "rows under the window",
+    f"{_ROWS_LEFT} lr": "rows left, or (lr) rounds left in a wide row",
+    _CHANNELS_LEFT: "channels left",
+    _PIXELS_LEFT: "output pixels left in this run",
+    _ZERO_POINT: "the output zero point",
+    "q0": "the maxima or the sums",
+    "q1": "inputs",
+    "q4": "what a sum starts from: -input zero point * taps",
+    **rounding.REGISTER_MAP,
+}
 _MOST_TAPS = 16
+
+# Costs are for one vector of channels.
+_TAP_CYCLES = 3
+"""A load, and a maximum or an add that half overlaps it."""
+_ROW_CYCLES = 4
+"""Moving to the next window row, and wrapping in the line buffer."""
+_RESULT_CYCLES = 14
+"""About 4 to start, 6 to requantize and store, and 4 to loop over channels."""
 
 
 def pool(layer: Layer, op: PoolOp) -> Variants:
@@ -21,14 +45,18 @@ def pool(layer: Layer, op: PoolOp) -> Variants:
         return []
     kernel = _Pool(layer, op)
     if isinstance(op, RunningPoolOp):
-        return pools.running_kernel(layer, op, 3 / kernel.lanes, kernel.fold)
-    cycles = (op.window[0] * (3 * op.window[1] + 4) + 14) / min(kernel.lanes, kernel.channels)
+        return pools.running_kernel(layer, op, _TAP_CYCLES / kernel.lanes, kernel.fold)
+    row_cycles = _TAP_CYCLES * op.window[1] + _ROW_CYCLES
+    cycles = (op.window[0] * row_cycles + _RESULT_CYCLES) / min(kernel.lanes, kernel.channels)
     return pools.window_kernel(layer, op, cycles, kernel.windows)
 
 
 class _Pool:
+    f: VectorFunction
+    """The function being written."""
+
     def __init__(self, layer: Layer, op: PoolOp) -> None:
-        self.layer, self.op, self.f = layer, op, VectorFunction()
+        self.layer, self.op = layer, op
         self.average = op if isinstance(op, QAveragePool) else None
         self.channels = layer.input_shapes[0][3]
         self.lanes = 4 if self.average else 16
@@ -36,9 +64,11 @@ class _Pool:
         self.overshoot = -self.channels % self.lanes
         """How many channels the last vector goes past a pixel's end."""
 
-    def windows(self, ring: int) -> str:
-        """r0 the output, r1 the first row, r2 the count of rows, r3 the end of the ring."""
-        f = self.f = VectorFunction()
+    def windows(self, line_buffer_bytes: int) -> Routine:
+        purpose = f"Computes an output row of {pools.describe(self.layer, self.op)}."
+        f = self.f = VectorFunction(
+            "rows_window_fn", purpose, pools.WINDOW_ARGUMENTS, _REGISTER_MAP
+        )
         f(f"mov {_ROWS}, r2")
         if op := self.average:
             f.splat("q4", -op.input_zero_point * math.prod(op.window), "r2")
@@ -47,30 +77,32 @@ class _Pool:
             f.set(_ZERO_POINT, op.zero_point)
         column = 0
         for run in pools.column_runs(self.layer, self.op):
+            f.comment("A run of output pixels whose windows are equally wide")
             step = self.op.strides[1] if len(run[0]) == self.op.window[1] else 0
             f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.channels)
             with f.loop(len(run), _PIXELS_LEFT):
                 with self._over_channels():
-                    self._window(len(run[0]), ring)
+                    self._window(len(run[0]), line_buffer_bytes)
                 f.add(_COLUMN, _COLUMN, (step - 1) * self.channels - self.overshoot)
                 f.add(_OUTPUT, _OUTPUT, -self.overshoot * self.op.bits // 8)
             column = run[0].start + step * len(run)
-        return f.text()
+        return f.routine()
 
-    def fold(self) -> str:
-        """r0 the maxima or the sums, r1 the row."""
-        f = self.f = VectorFunction()
+    def fold(self) -> Routine:
+        purpose = f"Takes one input row into {pools.describe(self.layer, self.op)}."
+        f = self.f = VectorFunction("running_fold_fn", purpose, pools.FOLD_ARGUMENTS, _REGISTER_MAP)
         load, store = ("vldrw.u32", "vstrw.32") if self.average else ("vldrb.u8", "vstrb.8")
         with self._over_channels():
             f.move(load, "q0", _OUTPUT, 0, self.ragged)
             f(f"mov {_ROW}, {_COLUMN}")
             self._row(self.op.size[1])
             f.move(store, "q0", _OUTPUT, 16, self.ragged)
-        return f.text()
+        return f.routine()
 
     @contextmanager
     def _over_channels(self) -> Iterator[None]:
         f = self.f
+        f.comment("A vector of channels at a time")
         f.set(_CHANNELS_LEFT, self.channels)
         again = f.place()
         if self.ragged:
@@ -80,13 +112,13 @@ class _Pool:
         if self.channels > self.lanes:
             f(f"subs {_CHANNELS_LEFT}, {_CHANNELS_LEFT}, #{self.lanes}", f"bgt {again}b")
 
-    def _window(self, taps: int, ring: int) -> None:
+    def _window(self, taps: int, line_buffer_bytes: int) -> None:
         f = self.f
         f("vmov q0, q4" if self.average else "vmov.i8 q0, #128", f"mov {_ROW}, {_COLUMN}")
         with f.loop(_ROWS, "lr" if taps <= _MOST_TAPS else _ROWS_LEFT):
             self._row(taps)
             onward = row_bytes(self.layer.inputs[0]) - taps * self.channels
-            f.add_in_ring(_ROW, onward, ring, _RING_END)
+            f.add_wrapping(_ROW, onward, line_buffer_bytes, _BUFFER_END)
         if self.average:
             rounding.round_sums(f, self.average, "q0", _ZERO_POINT)
         store = rounding.store_of(self.average) if self.average else "vstrb.8"

@@ -1,9 +1,10 @@
-"""From a vector of four sums to results."""
+"""Requantizing a vector of four int32 sums."""
 
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.ir.ops import RequantizingOp
 
 MULTIPLIER, _LOW, _HIGH = "q5", "q6", "q7"
+REGISTER_MAP = {MULTIPLIER: "the multipliers", f"{_LOW} {_HIGH}": "the limits of the clamp"}
 
 
 def hold_limits(f: VectorFunction, op: RequantizingOp, spare: str) -> None:

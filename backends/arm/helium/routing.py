@@ -9,6 +9,7 @@ from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.arm.helium.block import Block
 from capsc.backends.arm.helium.predict import LARGEST_INPUT, Predictions
+from capsc.backends.common.routine import Routine
 from capsc.backends.common.routing import padded, routing_fields, state_regions
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
@@ -19,10 +20,24 @@ from capsc.ir.ops.routing import COUPLING_ONE
 from capsc.ir.plan import Layer
 
 _LENGTHS = (8, 16, 24, 32)
-_BLOCK_CYCLES, _FLUSH_CYCLES, _SOFTMAX_CYCLES = 250, 3, 6
-"""Roughly: the calls for a block, adding its share to one sum, and one coupling."""
+"""The input capsules that a block may hold: an output's couplings fill one to four vectors."""
+_BLOCK_CYCLES = 250
+"""Four or five calls from C for each block, at about 50 each with their arguments and saves."""
+_FLUSH_CYCLES = 3
+"""The LDRD and STRD of one int64 sum."""
+_ACCUMULATE_CYCLES = 2 / 8
+"""One prediction: a VMLALDAVA takes 8 in 2 cycles, and hides their load."""
+_SOFTMAX_CYCLES = 6
+"""One coupling: a quarter of about 12 vector instructions of 2 cycles."""
 _MOST_OUTPUTS = 12
-"""That a loop of the softmax is unrolled for."""
+"""The most outputs that a loop of the softmax is unrolled for."""
+_EXPONENTIAL_REGISTERS = {
+    "r1": "the table",
+    "q0": "logits",
+    "q1": "their exponentials",
+    "q2": "the largest logits",
+    "q3": "the table's last index",
+}
 
 
 def routing(layer: Layer, op: QRouting) -> Variants:
@@ -33,7 +48,8 @@ def routing(layer: Layer, op: QRouting) -> Variants:
     by_size = {sum(block.regions.values()): block for block in blocks}
 
     def cycles(block: Block) -> int:
-        each = _BLOCK_CYCLES + outputs * size * (_FLUSH_CYCLES + block.length / 4)
+        one_sum = _FLUSH_CYCLES + block.length * _ACCUMULATE_CYCLES
+        each = _BLOCK_CYCLES + outputs * size * one_sum
         pairs = inputs * outputs * (Predictions(block).cycles() + _SOFTMAX_CYCLES)
         return round(op.passes * (-(-inputs // block.length) * each + pairs))
 
@@ -56,22 +72,24 @@ def _fields(ctx: EmitContext, block: Block) -> dict[str, Field]:
     op, predictions = block.op, Predictions(block)
     steps = {"widen": predictions.widen(), "accumulate": _accumulate(block)}
     if op.prior is None:
-        steps["predict_evenly"] = predictions.text(with_logits=False)
+        steps["predict_evenly"] = predictions.routine(with_logits=False)
     else:
         steps["add_prior"] = _add_prior(block)
     if op.prior is not None or op.passes > 1:
-        steps["predict"] = predictions.text(with_logits=True)
+        steps["predict"] = predictions.routine(with_logits=True)
         if op.softmax_over == "outputs":
             steps["couple"] = _couple_over_outputs(block)
         else:
             steps |= {"find_peaks": _find_peaks(block), "couple": _couple_over_inputs(block)}
     stored = replace(op, prior=_by_block(op.prior, block), offset=_by_block(op.offset, block))
-    routing = routing_fields(ctx, stored, predictions.pack()[None]) | {"block": block.length}
+    routing = routing_fields(ctx, stored, predictions.pack_weights()[None]) | {
+        "block": block.length
+    }
     return {
         "routing": routing | {name: block.offset(name) for name in state_regions(op)},
         "couplings": block.offset("couplings"),
         "block_weight_bytes": predictions.block_weight_bytes,
-        **{name: ctx.routine(name, "capsc_routing_step_fn", body) for name, body in steps.items()},
+        **{name: body.define(ctx, name) for name, body in steps.items()},
     }
 
 
@@ -83,13 +101,18 @@ def _by_block(pairs: Array | None, block: Block) -> Array | None:
     return whole.reshape(-1, block.length, pairs.shape[1]).swapaxes(1, 2)
 
 
-def _add_prior(block: Block) -> str:
-    f, shift = VectorFunction(), block.op.logit_shift
+def _add_prior(block: Block) -> Routine:
+    shift = block.op.logit_shift
+    f = block.function(
+        "Adds the prior to the logits",
+        {"r0 q1": "the logits", "r1 q0": "the prior", "lr": "vectors left"},
+        constants="the block's int16 prior",
+    )
     block.point(f, r0="logits")
-    with f.loop(block.op.sizes[1] * block.length // 4):
+    with f.loop(block.op.sizes.outputs * block.length // 4):
         f("vldrh.s32 q0, [r1], #8", f"vshl.i32 q0, q0, #{shift}", "vldrw.u32 q1, [r0]")
         f("vadd.i32 q0, q0, q1", "vstrw.32 q0, [r0], #16")
-    return f.text()
+    return f.routine()
 
 
 def _prepare_exponentials(f: VectorFunction) -> None:
@@ -97,14 +120,28 @@ def _prepare_exponentials(f: VectorFunction) -> None:
 
 
 def _exponentials(f: VectorFunction, op: QRouting) -> None:
-    """Of the logits in q0, into q1. The table is at r1, the peaks in q2, its last index in q3."""
+    """Look up exp(logit − largest logit), with the registers of `_EXPONENTIAL_REGISTERS`."""
     f("vsub.i32 q0, q2, q0", *[f"vrshr.u32 q0, q0, #{op.logit_shift}"] * (op.logit_shift > 0))
     f("vmin.u32 q0, q0, q3", "vldrh.u32 q1, [r1, q0, uxtw #1]")
 
 
-def _couple_over_outputs(block: Block) -> str:
+def _couple_over_outputs(block: Block) -> Routine:
     """The softmaxes of four input capsules run side by side."""
-    f, outputs, row = VectorFunction(), block.op.sizes[1], 4 * block.length
+    outputs, row = block.op.sizes.outputs, 4 * block.length
+    f = block.function(
+        "Turns logits into couplings by a softmax over the outputs",
+        {
+            "r0": "the logits",
+            "r2": "rounds of 4 input capsules left",
+            "r3": "the couplings",
+            "r4-r7": "dividends and divisors",
+            "r12": "scratch",
+            "lr": "rounds of outputs left",
+            **_EXPONENTIAL_REGISTERS,
+            "q4": "the sums of the exponentials, then their reciprocals",
+        },
+        constants="the table of exponentials",
+    )
     block.point(f, r3="couplings", r0="logits")
     _prepare_exponentials(f)
     f("add r2, r2, #3", "lsr r2, r2, #2")
@@ -125,8 +162,10 @@ def _couple_over_outputs(block: Block) -> str:
             f(f"vstrh.32 q0, [r3], #{row // 2}")
 
     with f.loop("r2", "r2"):
+        f.comment("Find the largest logits")
         f(f"vldrw.u32 q2, [r0], #{row}", "vmov.i32 q4, #0")
         f.repeat(outputs - 1, find_peak, _MOST_OUTPUTS)
+        f.comment("Look up the exponentials, and sum them")
         f.repeat(outputs, exponentiate, _MOST_OUTPUTS)
         f.comment("The reciprocals of the totals, times 2^15 for a doubling multiply")
         f("vshr.u32 q0, q4, #1", f"vorr.i32 q0, #{COUPLING_ONE << 16}")
@@ -135,25 +174,50 @@ def _couple_over_outputs(block: Block) -> str:
             f("vmov r6, r7, q4[{}], q4[{}]".format(*lanes), "udiv r4, r4, r6", "udiv r5, r5, r7")
             f("vmov q4[{}], q4[{}], r4, r5".format(*lanes))
         f("vshl.i32 q4, q4, #15")
+        f.comment("Multiply by them, and store the couplings")
         f.repeat(outputs, normalise, _MOST_OUTPUTS)
         f.add("r0", "r0", 16 - outputs * row)
         f.add("r3", "r3", 8 - outputs * row // 2)
-    return f.text()
+    return f.routine()
 
 
-def _find_peaks(block: Block) -> str:
-    f = VectorFunction()
+def _find_peaks(block: Block) -> Routine:
+    f = block.function(
+        "Raises each output's peak to its largest logit",
+        {
+            "r0 r1": "this output's logits, and the place in them",
+            "r2 lr": "the number of input capsules, and those left",
+            "r3": "the peaks",
+            "r4": "this output's peak",
+            "r12": "outputs left",
+            "q0": "logits",
+        },
+    )
     block.point(f, r3="peaks", r0="logits")
-    with f.loop(block.op.sizes[1], "r12"):
+    with f.loop(block.op.sizes.outputs, "r12"):
         f("ldr r4, [r3]", "mov r1, r0", f"add r0, r0, #{4 * block.length}")
         with f.over_lanes("r2", 32):
             f("vldrw.u32 q0, [r1], #16", "vmaxv.s32 r4, q0")
         f("str r4, [r3], #4")
-    return f.text()
+    return f.routine()
 
 
-def _couple_over_inputs(block: Block) -> str:
-    f, outputs = VectorFunction(), block.op.sizes[1]
+def _couple_over_inputs(block: Block) -> Routine:
+    outputs = block.op.sizes.outputs
+    f = block.function(
+        "Turns logits into exponentials, and adds them to each output's total",
+        {
+            "r0 r5": "this output's logits, and the place in them",
+            "r2 lr": "the number of input capsules, and those left",
+            "r3": "the peaks",
+            "r4": "this output's peak, then its total",
+            "r8 r6": "this output's couplings, and the place in them",
+            "r7": "the totals",
+            "r12": "outputs left",
+            **_EXPONENTIAL_REGISTERS,
+        },
+        constants="the table of exponentials",
+    )
     block.point(f, r3="peaks", r8="couplings", r0="logits")
     f.add("r7", "r3", 4 * outputs)
     _prepare_exponentials(f)
@@ -165,12 +229,26 @@ def _couple_over_inputs(block: Block) -> str:
             f("vrshr.u32 q1, q1, #3", "vaddva.u32 r4, q1", "vstrh.32 q1, [r6], #8")
         f("str r4, [r7], #4", f"add r0, r0, #{4 * block.length}")
         f(f"add r8, r8, #{2 * block.length}")
-    return f.text()
+    return f.routine()
 
 
-def _accumulate(block: Block) -> str:
+def _accumulate(block: Block) -> Routine:
     """An output's couplings stay in registers while each of its sums takes a dot product."""
-    f, (_, outputs, size, _), vectors = VectorFunction(), block.op.sizes, block.length // 8
+    (_, outputs, size, _), vectors = block.op.sizes, block.length // 8
+    f = block.function(
+        "Adds couplings times predictions to the outputs' sums",
+        {
+            "r0": "the predictions",
+            "r1": "the couplings",
+            "r2 lr": "loop counters",
+            "r3": "the sums",
+            "r4 r5": "one int64 sum",
+            "q0": "8 predictions",
+            "q1-q4": "this output's couplings",
+        },
+        constants="the block's int16 couplings",
+        at="the offset of the int64 sums in the arena",
+    )
     f("add r3, r3, r0")
     block.point(f, r0="predictions")
 
@@ -185,4 +263,4 @@ def _accumulate(block: Block) -> str:
         f(*(f"vldrh.u16 q{1 + vector}, [r1], #16" for vector in range(vectors)))
         f.repeat(size, sums, 16)
         f.add("r3", "r3", 8 * (padded(size) - size))
-    return f.text()
+    return f.routine()

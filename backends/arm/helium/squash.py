@@ -2,26 +2,45 @@
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
-from capsc.backends.portable.capsules import squash_kernel
+from capsc.backends.common.routine import Routine
+from capsc.backends.portable.capsules import SQUASH_ARGUMENTS, squash_kernel
 from capsc.ir.arithmetic import GAIN_SEGMENTS
 from capsc.ir.ops import QSquash
 from capsc.ir.plan import Layer
 
 _MOST_VECTORS = 8
+_CAPSULE_CYCLES = 30
+"""The 24 instructions of `_gain`, and moving the pointers."""
+_VALUE_CYCLES = 3
+"""A vector of four takes 8 instructions to square, scale and store, which partly overlap."""
 
 
 def squash(layer: Layer, op: QSquash) -> Variants:
     return squash_kernel(
         layer,
         op,
-        30 + 3 * op.size,
-        lambda ctx: ctx.routine("squash", "capsc_squash_fn", _body(op)),
+        _CAPSULE_CYCLES + _VALUE_CYCLES * op.size,
+        lambda ctx: _body(op).define(ctx, "squash"),
     )
 
 
-def _body(op: QSquash) -> str:
-    """A `capsc_squash_fn`: r0 the input, r1 the output, r2 the count, r3 the table."""
-    f = VectorFunction()
+def _body(op: QSquash) -> Routine:
+    f = VectorFunction(
+        "squash_fn",
+        f"Squashes capsules of {op.size} int16 values to int{op.bits}.",
+        SQUASH_ARGUMENTS,
+        {
+            "r0 r1": "the input and the output, advancing",
+            "r2 lr": "loop counters",
+            "r3": "the table, less 8 entries",
+            "r4 r5": "q, the 64-bit sum of squares; then scratch",
+            "r6": "the exponent e; then minus the gain's shift",
+            "r7": "the gain",
+            "r8": "bytes in a row of the table",
+            "q0": "the capsule's last vector",
+            "q1": "its other vectors",
+        },
+    )
     whole, last = divmod(op.size - 1, 4)
     last, width = last + 1, op.bits // 8
     if last < 4:
@@ -43,16 +62,18 @@ def _body(op: QSquash) -> str:
             scale("q1", 4)
 
     with f.loop("r2", "lr" if whole <= _MOST_VECTORS else "r2"):
+        f.comment("Sum the squares")
         f.add("r0", "r0", 8 * whole)
         f.move("vldrh.s32", "q0", "r0", -8 * whole if whole else 2 * last, last < 4)
         f("vmlaldav.s32 r4, r5, q0, q0")
         f.repeat(whole, square, _MOST_VECTORS)
         f.add("r0", "r0", -8 * whole)
         _gain(f, op.table_shift)
+        f.comment("Scale and store")
         f.repeat(whole, scale_whole, _MOST_VECTORS)
         f.add("r0", "r0", 2 * last * (whole > 0))
         scale("q0", last)
-    return f.text()
+    return f.routine()
 
 
 def _gain(f: VectorFunction, table_shift: int) -> None:

@@ -1,4 +1,4 @@
-"""What convolutions of all kinds share: staging, and the loops round a tile.
+"""What convolutions of all kinds share: packing the input, and the loops round a tile.
 
 A `capsc_conv_multiply_fn` takes the output channels a block at a time, and for each block the
 pixels two at a time. Its weights lie in the order in which they are read.
@@ -12,16 +12,23 @@ import numpy as np
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.helium.assembly import VectorFunction
-from capsc.backends.common.im2col import Im2col
+from capsc.backends.common.im2col import PACK_ARGUMENTS, Im2col, multiply_signature
+from capsc.backends.common.routine import Routine
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 
 WEIGHTS, INPUTS, OUTPUT = "r3", ("r1", "r7"), "r5"
 _LEFT = "r11"
+_PACK_PIXEL_CYCLES, _PACK_VECTOR_CYCLES = 2, 4
+"""Moving two pointers; a load and a store of 16 bytes, which use one unit and cannot overlap."""
+_BLOCK_CYCLES = 18
+"""The scalar code round a block: about 14 instructions, and two branches."""
 
 
 @dataclass(frozen=True)
-class SlackStrip(Im2col):
+class SlackIm2col(Im2col):
+    """An im2col buffer with room at its end for a whole vector's load."""
+
     slack: int = 0
     """Bytes that a whole vector reads past the last window. They do not reach a result."""
 
@@ -42,9 +49,14 @@ class Tiles(ABC):
     LANES: ClassVar[int]
     """Channels in a block."""
     PAIR_COUNTER: ClassVar[str]
+    """The register that counts pairs of pixels."""
+    REGISTER_MAP: ClassVar[dict[str, str]]
+    """The registers of a tile."""
+    f: VectorFunction
+    """The function that `routine` is writing."""
 
     def __init__(self, im2col: Im2col) -> None:
-        self.im2col, self.op, self.f = im2col, im2col.op, VectorFunction()
+        self.im2col, self.op = im2col, im2col.op
         self.blocks = -(-im2col.outputs // self.LANES)
         self.ragged = im2col.outputs % self.LANES != 0
         """Whether stores are masked, for the sake of the last block."""
@@ -52,19 +64,19 @@ class Tiles(ABC):
     @property
     @abstractmethod
     def tile_weight_bytes(self) -> int:
-        """Of a block's weights, those that `tile` reads."""
+        """The bytes of a block's weights that `tile` reads."""
 
     @abstractmethod
-    def pack(self) -> list[Array]:
+    def pack_weights(self) -> list[Array]:
         """The weights of each group."""
 
     @abstractmethod
     def cycles(self, pixels: int) -> float:
-        """Of a tile, roughly."""
+        """The estimated cycles of one tile."""
 
     @abstractmethod
     def tile(self, pixels: int, moves: Moves) -> None:
-        """One block of one or two pixels."""
+        """Write the code for one block of channels of one or two pixels."""
 
     @abstractmethod
     def begin(self) -> None:
@@ -76,14 +88,19 @@ class Tiles(ABC):
 
     def kernel(self) -> Variants:
         def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
-            stage = ctx.routine("stage", "capsc_conv_stage_fn", _stage(self.im2col))
-            body = self.text(set(self.im2col.counts(chunk)))
-            return stage, ctx.routine("multiply", "capsc_conv_multiply_fn", body), self.pack()
+            pack = _pack_input(self.im2col).define(ctx, "pack")
+            multiply = self.routine(set(self.im2col.counts(chunk))).define(ctx, "multiply")
+            return pack, multiply, self.pack_weights()
 
-        return self.im2col.kernel(2 + 4 * -(-self.im2col.inputs // 16), self.strip_cycles, routines)
+        vectors = -(-self.im2col.inputs * self.im2col.input_bytes // 16)
+        pack_cycles = _PACK_PIXEL_CYCLES + _PACK_VECTOR_CYCLES * vectors
+        return self.im2col.kernel(pack_cycles, self.multiply_cycles, routines)
 
-    def strip_cycles(self, count: int) -> float:
-        return self.blocks * (18 + count // 2 * self.cycles(2) + count % 2 * self.cycles(1))
+    def multiply_cycles(self, count: int) -> float:
+        """The estimated cycles for `count` output pixels."""
+        return self.blocks * (
+            _BLOCK_CYCLES + count // 2 * self.cycles(2) + count % 2 * self.cycles(1)
+        )
 
     def in_blocks(self, array: Array) -> Array:
         """[groups · outputs, ...] to [groups, blocks, LANES, ...], padded with zeros."""
@@ -91,9 +108,22 @@ class Tiles(ABC):
         padded = np.pad(grouped, [(0, 0), (0, -self.im2col.outputs % self.LANES), (0, 0)])
         return padded.reshape(self.im2col.groups, self.blocks, self.LANES, -1)
 
-    def text(self, counts: set[int]) -> str:
-        """A `capsc_conv_multiply_fn` for strips of those lengths."""
-        f = self.f = VectorFunction()
+    def routine(self, counts: set[int], in_place: bool = False) -> Routine:
+        """The routine that multiplies, for those counts of pixels."""
+        function_type, arguments = multiply_signature(in_place)
+        f = self.f = VectorFunction(
+            function_type,
+            f"Computes output pixels of {self.im2col.describe()}. For each block of {self.LANES}"
+            " channels, it takes the pixels two at a time, and then an odd one.",
+            arguments,
+            {
+                WEIGHTS: "the weights",
+                " ".join(INPUTS): "each pixel's window",
+                OUTPUT: "the output",
+                _LEFT: "channels left",
+                **self.REGISTER_MAP,
+            },
+        )
         if counts == {1}:
             f(f"mov {WEIGHTS}, r0", f"mov {OUTPUT}, r2")
         else:
@@ -101,6 +131,7 @@ class Tiles(ABC):
             f(f"str r3, {f.slot('count')}", f"mov {WEIGHTS}, r0")
         self.begin()
         f.set(_LEFT, self.im2col.outputs)
+        f.comment("For each block of channels")
         block = f.place()
         if self.ragged:
             f(f"vctp.{128 // self.LANES} {_LEFT}")
@@ -115,11 +146,11 @@ class Tiles(ABC):
         else:
             self._block(counts, onward)
         f(f"subs {_LEFT}, {_LEFT}, #{self.LANES}", f"bgt {block}b")
-        return f.text()
+        return f.routine()
 
     def _block(self, counts: set[int], onward: Moves) -> None:
         f, im2col = self.f, self.im2col
-        f(f"str {_LEFT}, {f.slot('left')}")
+        f(f"str {_LEFT}, {f.slot('channels left')}")
         for register, slot, step in (
             (INPUTS[0], "inputs", onward.inputs),
             (OUTPUT, "output", onward.output),
@@ -134,15 +165,17 @@ class Tiles(ABC):
             *[f"beq {single}f"] * (1 in counts),
         )
         f.add(INPUTS[1], INPUTS[0], im2col.window_step)
+        f.comment("Two pixels at a time")
         with f.loop(pairs, pairs):
             self.tile(2, Moves(0, 2 * im2col.window_step, 2 * im2col.output_step))
         f.place(single)
         if any(count % 2 for count in counts):
+            f.comment("One pixel")
             f(f"ldr r0, {f.slot('count')}", "lsls r0, r0, #31", f"beq {done}f")
             self.tile(1, Moves(0, 0, 0))
             f.place(done)
         f.add(WEIGHTS, WEIGHTS, onward.weights)
-        f(f"ldr {_LEFT}, {f.slot('left')}")
+        f(f"ldr {_LEFT}, {f.slot('channels left')}")
 
 
 def as_words(*parts: Array) -> list[Array]:
@@ -157,14 +190,26 @@ def nibbles(low: Array, high: Array) -> Array:
     return np.asarray(low & 15 | high << 4, np.int8)
 
 
-def _stage(im2col: Im2col) -> str:
-    """A `capsc_conv_stage_fn`: r0 the strip, r1 the pixels, r2 their count, r3 their step."""
-    f, size = VectorFunction(), im2col.inputs
+def _pack_input(im2col: Im2col) -> Routine:
+    size = im2col.inputs * im2col.input_bytes
+    f = VectorFunction(
+        "conv_pack_fn",
+        f"Copies pixels of {size} bytes into columns of the im2col buffer that are"
+        f" {im2col.column_bytes} bytes apart.",
+        PACK_ARGUMENTS,
+        {
+            "r0 r1": "the column and the pixel, advancing",
+            "r2 lr": "loop counters",
+            "r3": "bytes to the next pixel",
+            "r12": "a single value, or the lanes of a pixel's last vector",
+            "q0": "values",
+        },
+    )
     if size == 1:
         with f.loop("r2"):
             f("ldrb r12, [r1]", "add r1, r1, r3", "strb r12, [r0]")
             f.add("r0", "r0", im2col.column_bytes)
-        return f.text()
+        return f.routine()
     whole, last = divmod(size - 1, 16)
     lanes = {3: 32, 7: 16}.get(last, 8)  # a narrow vector needs no mask
     masked = last not in (3, 7, 15)
@@ -181,4 +226,4 @@ def _stage(im2col: Im2col) -> str:
         f.move(f"vldrb.u{lanes}", "q0", "r1", 0, masked)
         f("add r1, r1, r3")
         f.move(f"vstrb.{lanes}", "q0", "r0", im2col.column_bytes - 16 * whole, masked)
-    return f.text()
+    return f.routine()

@@ -1,28 +1,54 @@
-"""Staging for the DSP kernels: int8 pixels, widened once to the int16 pairs that SMLAD takes."""
+"""Filling the im2col buffer: int8 pixels, widened once to the int16 pairs that SMLAD takes."""
 
 import numpy as np
 
 from capsc.backends.arm.thumb import LARGEST_OFFSET, Function
-from capsc.backends.common.im2col import Im2col
+from capsc.backends.common.im2col import PACK_ARGUMENTS, Im2col
+from capsc.backends.common.routine import Routine
 from capsc.ir.graph import Array
 
 _BATCH = 4
 _MOST_UNROLLED = 8
 
+_PIXEL_CYCLES = 6
+"""One round of the loop over pixels: two ADD, a SUBS and a taken branch."""
+_BYTE_CYCLES = 2.3
+"""A channel on its own: LDRSB, STRH, and a quarter for the run of loads."""
+_WORD_BYTE_CYCLES = 1.4
+"""A channel in a word of four: a quarter of LDR, 2 SXTB16, 2 STR and the run, rounded up."""
+_SHORT_BYTE_CYCLES = 2.5
+"""A channel where pixels go four at a time: LDRSB, STRH, and a quarter of a run and an ADD."""
+
 
 def channel_order(channels: int) -> Array:
-    """The order in which a pixel is staged. SXTB16 takes bytes 0 and 2, then bytes 1 and 3."""
+    """The order in which channels are packed. SXTB16 takes bytes 0 and 2, then bytes 1 and 3."""
     order = np.arange(channels)
     return order if channels % 4 else order.reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
 
 
-def stage_cycles(channels: int) -> float:
-    return 1.5 + 2.5 * channels if channels < 4 else 6 + channels * (2.3 if channels % 4 else 1.4)
+def pack_cycles(channels: int) -> float:
+    """The estimated cycles to pack one pixel."""
+    if channels < 4:
+        return _PIXEL_CYCLES / 4 + _SHORT_BYTE_CYCLES * channels
+    return _PIXEL_CYCLES + channels * (_BYTE_CYCLES if channels % 4 else _WORD_BYTE_CYCLES)
 
 
-def stage(im2col: Im2col) -> str:
-    """A `capsc_conv_stage_fn`: r0 the strip, r1 the pixels, r2 their count, r3 their step."""
-    f = Function()
+def pack_input(im2col: Im2col) -> Routine:
+    f = Function(
+        "conv_pack_fn",
+        f"Widens pixels of {im2col.inputs} int8 channels to int16, into columns of the im2col"
+        f" buffer that are {im2col.column_bytes} bytes apart."
+        + " Each four channels go in the order 0, 2, 1, 3."
+        * (im2col.inputs % 4 == 0),
+        PACK_ARGUMENTS,
+        {
+            "r0 r1": "the column and the pixel, advancing",
+            "r2": "pixels left",
+            "r3": "bytes to the next pixel",
+            "r4-r7 r12": "values",
+            "lr": "rounds left in a long pixel, or 3 times r3",
+        },
+    )
     width = 1 if im2col.inputs % 4 else 4
     units = im2col.inputs // width
     rounds = units // _MOST_UNROLLED if units > 2 * _MOST_UNROLLED else 0
@@ -32,6 +58,7 @@ def stage(im2col: Im2col) -> str:
     done = f.label()
     if im2col.inputs < 4 and 4 * im2col.column_bytes <= LARGEST_OFFSET:
         _four_pixels_at_a_time(f, im2col, done)
+    f.comment("One pixel at a time")
     pixel = f.place()
     if looped:
         f.set("lr", rounds)
@@ -44,12 +71,13 @@ def stage(im2col: Im2col) -> str:
     f.add("r0", "r0", im2col.column_bytes - 2 * looped)
     f("add r1, r1, r3", "subs r2, r2, #1", f"bne {pixel}b")
     f.place(done)
-    return f.text()
+    return f.routine()
 
 
 def _four_pixels_at_a_time(f: Function, im2col: Im2col, done: int) -> None:
     """An image's own pixels are so small that a loop round each would take most of the time."""
     rest, spare = f.label(), ("r4", "r5", "r6", "r12")
+    f.comment("Four pixels at a time")
     f("subs r2, r2, #4", f"blo {rest}f", "add lr, r3, r3, lsl #1")
     again = f.place()
     for channel in range(im2col.inputs):
