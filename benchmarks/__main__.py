@@ -4,17 +4,22 @@ import importlib
 
 import click
 
-from benchmarks.cases import SHARED
+from benchmarks import cases
 
-_PARTS = ("speed", "accuracy", "flash", "cluster")
+_PARTS = {
+    "speed": cases.CAPSNETS + cases.MLPERF,
+    "accuracy": cases.CAPSNETS,
+    "flash": (cases.MNIST, cases.CIFAR),
+    "cluster": cases.CAPSNETS + cases.MLPERF,
+}
+"""Each module, and the networks that it reads."""
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(_PARTS))
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
 def main(parts: tuple[str, ...]) -> None:
     """Measure, print the figures, and rewrite the tables and charts in docs/."""
-    if not SHARED.is_dir():
-        raise click.ClickException(f"The networks and their data are read from {SHARED}.")
+    cases.check_files(case for part in parts or _PARTS for case in _PARTS[part])
     for part in parts or _PARTS:
         importlib.import_module(f"benchmarks.{part}").main()
 

@@ -1,17 +1,21 @@
-"""The networks that are measured. They are read from ../shared."""
+"""The networks that are measured. docs/performance.md says where each comes from."""
 
+import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
 import capsc
 from capsc.ir.graph import Array
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
+FOLDER = Path(os.environ.get("CAPSC_BENCH_DIR") or ROOT.parent / "shared")
+"""Holds the networks and their data."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,11 @@ class Case:
     preprocess: str | None = None
     stand_in: tuple[int, ...] = ()
     """For a model whose own data is not at hand: resize the pictures to this, and drop labels."""
+
+    @property
+    def files(self) -> list[Path]:
+        data = [Path(f"{self.data}_{split}.npz") for split in ("calib", "test") if self.data]
+        return [self.model, *data]
 
     def samples(self, split: str, limit: int | None = None) -> tuple[Array, Array | None]:
         with np.load(f"{self.data}_{split}.npz") as archive:
@@ -40,12 +49,12 @@ class Case:
 
 
 def _paper(name: str, file: str, data: str, preprocess: str = "x/255", **more: Any) -> Case:
-    model = SHARED / f"models/paper/caps_net_{file}.onnx"
-    return Case(f"{name} CapsNet", model, SHARED / "data" / data, preprocess, **more)
+    model = FOLDER / f"models/paper/caps_net_{file}.onnx"
+    return Case(f"{name} CapsNet", model, FOLDER / "data" / data, preprocess, **more)
 
 
 def _mlperf(name: str, file: str) -> Case:
-    return Case(f"MLPerf {name}", SHARED / f"models/mlperf/{file}_int8.onnx")
+    return Case(f"MLPerf {name}", FOLDER / f"models/mlperf/{file}_int8.onnx")
 
 
 MNIST = _paper("MNIST", "mnist", "mnist")
@@ -53,3 +62,17 @@ SNORB = _paper("smallNORB", "snorb", "cifar10", "x/64 - 1.9", stand_in=(32, 32, 
 CIFAR = _paper("CIFAR-10", "cifar", "cifar10")
 IMAGES, KEYWORDS = _mlperf("images", "ic"), _mlperf("keywords", "kws")
 WAKE_WORDS, ANOMALIES = _mlperf("wake words", "vww"), _mlperf("anomalies", "ad")
+CAPSNETS = MNIST, SNORB, CIFAR
+MLPERF = IMAGES, KEYWORDS, WAKE_WORDS, ANOMALIES
+
+
+def check_files(cases: Iterable[Case]) -> None:
+    """Name every missing file at once, before anything is measured."""
+    missing = sorted({path for case in cases for path in case.files if not path.is_file()})
+    if missing:
+        names = "".join(f"  {path.relative_to(FOLDER).as_posix()}\n" for path in missing)
+        raise click.ClickException(
+            f"{FOLDER} lacks these networks and data:\n{names}"
+            "docs/performance.md says where each comes from. "
+            "If they are in another folder, set CAPSC_BENCH_DIR to it."
+        )

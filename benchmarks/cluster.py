@@ -3,13 +3,11 @@
 import click
 
 import capsc
-from benchmarks import cases, tables
-from benchmarks.cases import Case
+from benchmarks import tables
+from benchmarks.cases import CAPSNETS, MLPERF, Case
 from benchmarks.speed import profile
 
 PAGE = "pulp.md"
-CAPSNETS = cases.MNIST, cases.SNORB, cases.CIFAR
-_MLPERF = cases.IMAGES, cases.KEYWORDS, cases.WAKE_WORDS, cases.ANOMALIES
 _COLUMNS = ["MACs", "1 core", "8 cores", "Speed-up", "MACs/cycle"]
 
 
@@ -26,7 +24,7 @@ def _measure(case: Case) -> tuple[capsc.Build, capsc.Profile, capsc.Profile]:
 
 def main() -> None:
     networks, layers = list[tables.Row](), list[tables.Row]()
-    for case in (*CAPSNETS, *_MLPERF):
+    for case in (*CAPSNETS, *MLPERF):
         build, one, eight = _measure(case)
         memory = build.manifest["l1_bytes"], (eight.flash_bytes or 0) + eight.arena_bytes
         networks.append([case.name, *_figures(eight.macs, one.cycles, eight.cycles), *memory])

@@ -21,10 +21,11 @@ _CMSIS_NN = Path(os.environ.get("CMSIS_NN_DIR") or ROOT / "build/cmsis-nn")
 
 @dataclass(frozen=True)
 class Peer:
-    """The best figures known for the same network, from ../shared/baselines.md."""
+    """The best figures known for the same network, as docs/performance.md describes them."""
 
     cycles: int
-    ram: int
+    activation_bytes: int
+    """With no stack, and none of an interpreter's own structures."""
     m55_instructions: int | None = None
 
 
@@ -32,10 +33,10 @@ PEERS = {
     cases.MNIST: Peer(21_827_260, 107_648),
     cases.SNORB: Peer(37_725_782, 128_896),
     cases.CIFAR: Peer(27_860_946, 90_880),
-    cases.IMAGES: Peer(36_631_959, 55_984, 4_507_875),
-    cases.KEYWORDS: Peer(9_258_190, 24_272, 1_720_750),
-    cases.WAKE_WORDS: Peer(29_423_923, 103_680, 6_125_625),
-    cases.ANOMALIES: Peer(719_394, 3_984, 60_594),
+    cases.IMAGES: Peer(36_631_959, 49_152, 4_507_875),
+    cases.KEYWORDS: Peer(9_258_190, 16_000, 1_720_750),
+    cases.WAKE_WORDS: Peer(29_423_923, 73_728, 6_125_625),
+    cases.ANOMALIES: Peer(719_394, 768, 60_594),
 }
 
 
@@ -85,19 +86,36 @@ def main() -> None:
         lead = f"{peer.cycles / ours.cycles:.1f}×"
         variants = got["small"].cycles, frugal.cycles, library.cycles
         cycles.append((case.name, ours.cycles, *variants, peer.cycles, lead))
-        rams = ours.ram_bytes, frugal.ram_bytes, library.ram_bytes, peer.ram
+        rams = ours.ram_bytes, frugal.ram_bytes, library.ram_bytes, peer.activation_bytes
         memory.append((case.name, *rams, ours.code_bytes, ours.weight_bytes))
         counts = got["m55"].instructions, got["m55 library"].instructions, peer.m55_instructions
         helium.append((case.name, *counts, got["m55"].ram_bytes))
-        headline.append((case.name, f"{ours.cycles / 1e6:#.3g} M", lead, ours.ram_bytes, peer.ram))
+        leads = lead, f"{library.cycles / ours.cycles:.1f}×"
+        millions = f"{ours.cycles / 1e6:#.3g} M"
+        headline.append((case.name, millions, *leads, ours.ram_bytes, peer.activation_bytes))
         bars[case.name] = ours.cycles, library.cycles, peer.cycles
     frugal_title, library_title = "`--optimize ram`", "`--kernels cmsis-nn`"
     titles = ("Network", "capsc", "at `-Os`", frugal_title, library_title, "Peer", "Lead")
     tables.publish(PAGE, "cycles", titles, cycles)
-    sizes = ("Network", "capsc", frugal_title, library_title, "Peer", "Code", "Weights")
+    sizes = (
+        "Network",
+        "capsc",
+        frugal_title,
+        library_title,
+        "Peer's activations",
+        "Code",
+        "Weights",
+    )
     tables.publish(PAGE, "memory", sizes, memory)
     tables.publish(PAGE, "helium", ("Network", "capsc", library_title, "Peer", "RAM"), helium)
-    short = ("On Cortex-M4", "Cycles", "Lead over the peer", "RAM, bytes", "The peer's RAM")
+    short = (
+        "On Cortex-M4",
+        "Cycles",
+        "Lead over the peer",
+        "Kernels alone",
+        "RAM, bytes",
+        "The peer's activations",
+    )
     tables.publish("../README.md", "headline", short, headline)
     svg = chart.render("Modelled Cortex-M4 cycles", ("capsc", "--kernels cmsis-nn", "Peer"), bars)
     (ROOT / "docs/performance.svg").write_text(svg, "utf-8")
