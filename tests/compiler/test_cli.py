@@ -21,7 +21,8 @@ def contents(folder):
 
 
 def test_help_imports_nothing_slow():
-    code = "import sys, capsc.cli; print(*{'numpy', 'onnx', 'rich', 'unicorn'} & set(sys.modules))"
+    slow = {"numpy", "onnx", "rich", "unicorn"}
+    code = f"import sys, capsc.compiler.cli; print(*{slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
