@@ -1,10 +1,9 @@
-"""Weights of 4 bits take half the flash, and every kernel that unpacks them is exact."""
+"""Weights of 4 bits take half the flash, and are exact at extremes that test_matrix.py misses."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
 
 from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
@@ -12,20 +11,6 @@ from support import layers
 from support.integer import Graph, assert_exact
 
 FAMILIES = ["host", "cortex-m4", "cortex-m55"]
-
-
-@pytest.mark.parametrize("target", [*FAMILIES, "cortex-m7"])
-@layers.builds(3)
-@given(model=layers.graphs(layers.convs(weight_bits=4), 12))
-def test_convolutions_equal_the_reference(target, model):
-    assert_exact(model, target)
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-@layers.builds(4)
-@given(model=layers.graphs(layers.routings(weight_bits=4), 6))
-def test_routing_equals_the_reference(target, model):
-    assert_exact(model, target)
 
 
 @pytest.mark.parametrize("target", FAMILIES)

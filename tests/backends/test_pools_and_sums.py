@@ -1,4 +1,6 @@
-"""The tuned kernels for pooling and sums, on the shapes that they take, and through rings."""
+"""Pools and sums that run by rows, through line buffers."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,31 +13,18 @@ from capsc.ir.ops import QAveragePool, QMaxPool
 from capsc.ir.targets import TARGETS
 from capsc.passes.fuse.running_pools import run_pools_by_rows
 from support import layers
+from support.generators import global_pools
 from support.integer import Graph, assert_exact, device, stimuli
-from support.seeds import pick
 
 
-def global_pool(rng, graph):
-    size = (int(rng.integers(9, 13)), pick(rng, 1, 2, 7, 17, 48, 101))
-    channels, unread = pick(rng, 4, 1, 8, 19, 132), layers.pair(rng, 0, 1)
-    op = QMaxPool(size=size, strides=(2, 2))
-    if pick(rng, False, True):
-        requantization = layers.requantization(rng, 128 * np.prod(size), 1, pick(rng, 8, 16))
-        op = QAveragePool(size=size, strides=(2, 2), input_zero_point=-7, **requantization)
-    conv, image = layers.conv(rng, 2, channels, (1, 1)), (1, *np.add(size, unread).tolist(), 2)
-    graph.add(op, graph.add(conv, graph.input(image)))
-
-
-@pytest.mark.parametrize("target", ["host", "cortex-m4", "cortex-m55"])
-@layers.builds(1)
-@given(model=layers.graphs(global_pool, 6))
-def test_pools_that_run_by_rows_equal_whole_pools(target, model):
+@layers.builds(2)
+@given(model=layers.graphs(partial(global_pools, running=False), 6))
+def test_pools_that_run_by_rows_equal_whole_pools(model):
     feeds = stimuli(model)
     before = reference.evaluate(model, feeds)
     run_pools_by_rows(model)
     assert all("Running" in value.producer().op_type for value in model.graph.outputs)
     np.testing.assert_equal(reference.evaluate(model, feeds), before)
-    assert_exact(model, target, feeds=feeds)
 
 
 def test_the_input_of_a_global_pool_is_never_held_whole():

@@ -65,6 +65,12 @@ def stimuli(model, seed=0):
 @contextmanager
 def device(model, target, settings=None, **options):
     """The model's C, loaded. The host runs it under ASan and UBSan."""
+    with _planned_device(model, target, settings, **options) as (loaded, _):
+        yield loaded
+
+
+@contextmanager
+def _planned_device(model, target, settings, **options):
     settings = pipeline.Settings(**{"target": TARGETS[target]} | (settings or {}))
     program, plan = pipeline.emit(model, settings)
     check_plan(model.graph, plan)
@@ -77,13 +83,14 @@ def device(model, target, settings=None, **options):
             Path(folder, path).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, path).write_text(text)
         with runners.load(Path(folder), described, **{"optimization": "-O1", **options}) as loaded:
-            yield loaded
+            yield loaded, plan
 
 
 def assert_exact(model, target, settings=None, feeds=None, **options):
+    """Returns the plan, which says what kernel variants ran."""
     feeds = feeds or stimuli(model)
     expected = reference.evaluate(model, feeds)
-    with device(model, target, settings, **options) as loaded:
+    with _planned_device(model, target, settings, **options) as (loaded, plan):
         for sample in range(len(expected[0])):
             outputs = loaded.run([feeds[v.name][sample].tobytes() for v in model.graph.inputs])
             for value, got, wanted in zip(model.graph.outputs, outputs, expected, strict=True):
@@ -92,3 +99,4 @@ def assert_exact(model, target, settings=None, feeds=None, **options):
                     wanted[sample].ravel(),
                     f"{value.name} on {target}, sample {sample}",
                 )
+    return plan

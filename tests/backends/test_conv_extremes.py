@@ -1,35 +1,18 @@
-"""Every family of kernels against the reference, over odd shapes and at the extremes."""
+"""Convolutions at extremes that the random layers of test_matrix.py do not reach."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
 
 from capsc.compiler import pipeline
-from capsc.ir.ops import QCopy, QLength
-from capsc.ir.ops.copy import positions
 from capsc.ir.targets import TARGETS
 from capsc.passes import memory
 from support import layers
 from support.integer import Graph, assert_exact
 
 FAMILIES = ["host", "cortex-m4", "cortex-m55"]
-
-
-@pytest.mark.parametrize("target", [*FAMILIES, "cortex-m7"])
-@layers.builds(6)
-@given(model=layers.graphs(layers.convs(), 12))
-def test_convolutions_equal_the_reference(target, model):
-    assert_exact(model, target)
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-@layers.builds(4)
-@given(model=layers.graphs(layers.convs(depthwise=True), 12))
-def test_depthwise_convolutions_equal_the_reference(target, model):
-    assert_exact(model, target)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -40,14 +23,8 @@ def test_depthwise_rows_of_many_tiles_equal_the_reference(seed):
         geometry = {"groups": channels, "strides": (stride, stride), "pads": pads}
         op = layers.conv(rng, channels, channels, window, int(rng.choice([8, 16])), **geometry)
         graph.add(op, graph.input((1, 6, int(rng.integers(20, 70)), channels)))
-    assert_exact(graph.model(), "cortex-m4")
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-@layers.builds(3)
-@given(model=layers.graphs(layers.convs() | layers.convs(depthwise=True), 12))
-def test_the_shortest_strips_equal_the_reference(target, model):
-    assert_exact(model, target, {"optimize": "ram"})
+    plan = assert_exact(graph.model(), "cortex-m4")
+    assert "dsp.conv.direct" in {variant.id for variant in plan.variants.values()}
 
 
 @pytest.mark.parametrize("target", FAMILIES)
@@ -73,7 +50,8 @@ def test_dense_layers_that_read_their_input_in_place_equal_the_reference(
     for depth, outputs in ((4, 3), (28, 9), (36, 4), (68, 6), (100, 1), (2204, 7), (5000, 5)):
         op = layers.conv(rng, depth, outputs, (1, 1), largest=largest, weight_bits=weight_bits)
         graph.add(op, graph.input((1, 1 + depth % 3, 1, depth)))
-    assert_exact(graph.model(), "cortex-m4")
+    plan = assert_exact(graph.model(), "cortex-m4")
+    assert {variant.id for variant in plan.variants.values()} == {"dsp.conv.in_place"}
 
 
 def test_by_default_a_wide_dense_layer_keeps_no_copy_of_its_input():
@@ -102,31 +80,3 @@ def test_a_bias_beyond_24_bits_is_exact():
     graph = Graph()
     graph.add(op, graph.input((1, 1, 3, 6)))
     assert_exact(graph.model(), "cortex-m4")
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-@layers.builds(4)
-@given(model=layers.graphs(layers.squashes(), 12))
-def test_squashes_equal_the_reference(target, model):
-    assert_exact(model, target)
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-@layers.builds(8)
-@given(model=layers.graphs(layers.routings(), 6))
-def test_routing_equals_the_reference(target, model):
-    assert_exact(model, target)
-
-
-@pytest.mark.parametrize("target", FAMILIES)
-def test_lengths_and_copies_equal_the_reference(target):
-    rng, graph = np.random.default_rng(0), Graph()
-    for size, bits, epsilon in ((1, 8, 0), (5, 16, 7), (300, 8, 1 << 40)):
-        requantization = layers.requantization(rng, 40000 * size**0.5 + epsilon**0.5, 1, bits)
-        graph.add(
-            QLength(size=size, epsilon=epsilon, **requantization), graph.input((1, 9, size), 16)
-        )
-    for bits in (8, 16):
-        index = positions((3, 4, 5)).transpose(2, 0, 1)[::-1, 1:, ::2]
-        graph.add(QCopy.gathering(index, bits), graph.input((3, 4, 5), bits))
-    assert_exact(graph.model(), target)

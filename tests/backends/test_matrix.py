@@ -1,0 +1,87 @@
+"""Every kernel that a backend lists, on each op and width that it claims, against the reference.
+
+The backends' own lists make the matrix. A new op needs a generator in support/generators.py, and a
+new width needs that generator to draw it. Calls into CMSIS-NN are in test_cmsis_nn.py, and the
+cluster's kernels in tests/pulp.
+"""
+
+import copy
+
+import numpy as np
+import pytest
+
+from capsc.backends import portable, select_kernels
+from capsc.backends.arm import dsp, helium
+from capsc.ir import ops, reference
+from capsc.ir.builder import qparams
+from capsc.ir.plan import layers_of
+from capsc.ir.targets import TARGETS
+from support.generators import GENERATORS
+from support.integer import Graph, assert_exact, stimuli
+from support.seeds import ROUNDS, rng_for_test
+
+KERNELS = {
+    "host": portable.KERNELS,
+    "cortex-m4": dsp.kernels(TARGETS["cortex-m4"]),
+    # Dual issue changes the convolution alone.
+    "cortex-m7": [
+        kernel for kernel in dsp.kernels(TARGETS["cortex-m7"]) if ops.QConv in kernel.ops
+    ],
+    "cortex-m55": helium.KERNELS,
+}
+BUILDS = {ops.QConv: 6, ops.QRouting: 6, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
+"""For the ops whose kernels have many paths. Any other gets one C build for each cell."""
+LAYERS = {ops.QRouting: 6, ops.QRunningAveragePool: 4, ops.QRunningMaxPool: 4}
+"""In one build, for the ops that are slow to run. Any other gets 12."""
+MOST_DRAWS = 2000
+
+CELLS = [
+    pytest.param(
+        target, kernel, op, bits, number, id=f"{target}-{kernel.name}-{op.__name__}-{bits}-{number}"
+    )
+    for target, kernels in KERNELS.items()
+    for kernel in kernels
+    for op in sorted(kernel.ops, key=lambda op: op.__name__)
+    for bits in kernel.input_bits
+    for number in range(BUILDS.get(op, 1) * ROUNDS)
+]
+
+
+def belongs_to(variant, kernel):
+    return f"{variant.id}.".startswith(f"{kernel.name}.")
+
+
+def last_layer(graph):
+    return layers_of(graph.builder.graph)[-1]
+
+
+def model_for(target, kernel, op, bits):
+    """Random layers of `op` with an input of `bits` that `kernel` gets; and their nodes' names."""
+    rng, graph, names = rng_for_test(), Graph(), []
+    for _ in range(MOST_DRAWS):
+        before, trial = copy.deepcopy(rng), Graph()
+        GENERATORS[op](rng, trial)
+        layer = last_layer(trial)
+        if type(layer.op) is not op or bits not in [qparams(x).bits for x in layer.inputs]:
+            continue
+        if belongs_to(select_kernels([layer], TARGETS[target])[layer][0], kernel):
+            GENERATORS[op](before, graph)
+            names.append(last_layer(graph).name)
+        if len(names) == LAYERS.get(op, 12):
+            return graph.model(), names
+    pytest.fail(f"{kernel.name} got only {len(names)} of {MOST_DRAWS} random layers")
+
+
+@pytest.mark.parametrize(("target", "kernel", "op", "bits", "number"), CELLS)
+def test_a_kernel_equals_the_reference(target, kernel, op, bits, number):
+    model, names = model_for(target, kernel, op, bits)
+    levels = [len(np.unique(y)) for y in reference.evaluate(model, stimuli(model))]
+    assert np.median(levels) > 1, "the results must not all be clamped"
+    # Saving RAM makes the planner choose the variants with the least scratch.
+    plan = assert_exact(model, target, {"optimize": "ram" if number % 3 == 2 else "speed"})
+    chosen = {layer.name: variant for layer, variant in plan.variants.items()}
+    assert all(belongs_to(chosen[name], kernel) for name in names)
+
+
+def test_every_op_with_a_generator_has_a_portable_kernel_and_the_reverse():
+    assert {op for kernel in portable.KERNELS for op in kernel.ops} == GENERATORS.keys()
