@@ -8,7 +8,7 @@ import pytest
 from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
 from support import layers
-from support.integer import Graph, assert_exact
+from support.integer import Graph, assert_exact_and_tuned
 
 FAMILIES = ["host", "cortex-m4", "cortex-m55"]
 
@@ -21,7 +21,7 @@ def test_routing_is_exact_at_every_level_and_size_of_input(target):
         weights = rng.integers(-8, 8, op.weights.shape).astype(np.int8)
         op = replace(op, weights=weights, capsule_scale=op.capsule_scale // 3)
         graph.add(op, graph.input((1, 5, size)))
-    assert_exact(graph.model(), target)
+    assert_exact_and_tuned(graph.model(), target)
 
 
 @pytest.mark.parametrize("target", FAMILIES)
@@ -33,7 +33,7 @@ def test_depthwise_layers_and_sums_beyond_24_bits_are_exact(target):
     weights = np.full_like(deep.weights, 7) * np.int8([1, 1, -1, -1])[:, None, None, None]
     deep = replace(deep, weights=weights, multiplier=np.full(4, 50000, np.int32), shift=0)
     graph.add(replace(deep, zero_point=0, low=-128, high=127), graph.input((1, 1, 3, 10000)))
-    assert_exact(graph.model(), target)
+    assert_exact_and_tuned(graph.model(), target)
 
 
 @pytest.mark.parametrize("target", FAMILIES)

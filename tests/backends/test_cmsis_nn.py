@@ -113,7 +113,8 @@ def check(model, target, **options):
     """A layer fails if the library's own size function asks for more scratch than it has."""
     flags = ("-fsanitize=address", "-Wall", "-Werror") if target == "host" else ()
     settings = {"kernels": "cmsis-nn"}
-    assert_exact(model, target, settings, library=cmsis_nn(), **{"flags": flags, **options})
+    plan = assert_exact(model, target, settings, library=cmsis_nn(), **{"flags": flags, **options})
+    assert all(variant.library_call for variant in plan.variants.values())
 
 
 @pytest.mark.parametrize("calls", ["whole layers", "rows"])
@@ -124,7 +125,6 @@ def test_each_family_equals_the_reference(target, calls, monkeypatch):
             "capsc.backends.arm.cmsis_nn.passes.call_at_once", lambda model, at_once: None
         )
     model = mixed_model(len(target + calls), 2 if calls == "rows" else 5, add_chain)
-    assert None not in library_calls(model)
     check(model, target)
     convolutions = [layer for layer in layers_of(model.graph) if "Conv" in layer.name]
     assert {layer.by_rows for layer in convolutions} == {calls == "rows"}

@@ -10,7 +10,7 @@ from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
 from capsc.passes import memory
 from support import layers
-from support.integer import Graph, assert_exact
+from support.integer import Graph, assert_exact, assert_exact_and_tuned
 
 FAMILIES = ["host", "cortex-m4", "cortex-m55"]
 
@@ -36,7 +36,7 @@ def test_layers_too_wide_for_an_immediate_offset_equal_the_reference(target):
     graph.add(layers.conv(rng, 3, 4100, (1, 1)), graph.input((1, 1, 5, 3)))
     wide_depthwise = layers.conv(rng, 2100, 2100, (2, 2), bits=16, groups=2100)
     graph.add(wide_depthwise, graph.input((1, 2, 6, 2100)))
-    assert_exact(graph.model(), target)
+    assert_exact_and_tuned(graph.model(), target)
 
 
 @pytest.mark.parametrize(("largest", "weight_bits"), [(127, 8), (128, 8), (7, 4)])
@@ -70,7 +70,7 @@ def test_sums_on_either_side_of_24_bits_are_exact(depth):
     op = replace(op, weights=weights, multiplier=np.full(4, 2**25 // depth, np.int32), **plain)
     graph = Graph()
     graph.add(op, graph.input((1, 1, 3, depth)))
-    assert_exact(graph.model(), "cortex-m4")
+    assert_exact_and_tuned(graph.model(), "cortex-m4")
 
 
 def test_a_bias_beyond_24_bits_is_exact():
@@ -79,4 +79,4 @@ def test_a_bias_beyond_24_bits_is_exact():
     op = replace(op, bias=bias, multiplier=np.full(4, 5000, np.int32), low=-128, high=127)
     graph = Graph()
     graph.add(op, graph.input((1, 1, 3, 6)))
-    assert_exact(graph.model(), "cortex-m4")
+    assert_exact_and_tuned(graph.model(), "cortex-m4")

@@ -10,8 +10,7 @@ import copy
 import numpy as np
 import pytest
 
-from capsc.backends import portable, select_kernels
-from capsc.backends.arm import dsp, helium
+from capsc.backends import backend_for, portable
 from capsc.ir import ops, reference
 from capsc.ir.builder import qparams
 from capsc.ir.plan import layers_of
@@ -20,27 +19,28 @@ from support.generators import GENERATORS
 from support.integer import Graph, assert_exact, stimuli
 from support.seeds import ROUNDS, rng_for_test
 
-KERNELS = {
-    "host": portable.KERNELS,
-    "cortex-m4": dsp.kernels(TARGETS["cortex-m4"]),
-    # Dual issue changes the convolution alone.
-    "cortex-m7": [
-        kernel for kernel in dsp.kernels(TARGETS["cortex-m7"]) if ops.QConv in kernel.ops
-    ],
-    "cortex-m55": helium.KERNELS,
-}
 BUILDS = {ops.QConv: 6, ops.QRouting: 6, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
 """For the ops whose kernels have many paths. Any other gets one C build for each cell."""
 LAYERS = {ops.QRouting: 6, ops.QRunningAveragePool: 4, ops.QRunningMaxPool: 4}
 """In one build, for the ops that are slow to run. Any other gets 12."""
 MOST_DRAWS = 2000
 
+
+def listed_kernels():
+    """Each kernel, with the first target whose backend lists it."""
+    found = {}
+    for name, target in TARGETS.items():
+        for kernel in [] if target.cluster else backend_for(target).kernels():
+            found.setdefault(kernel.name, (name, kernel))
+    # A core that issues two instructions at once gets another schedule of this one.
+    return [*found.values(), ("cortex-m7", found["dsp.conv"][1])]
+
+
 CELLS = [
     pytest.param(
         target, kernel, op, bits, number, id=f"{target}-{kernel.name}-{op.__name__}-{bits}-{number}"
     )
-    for target, kernels in KERNELS.items()
-    for kernel in kernels
+    for target, kernel in listed_kernels()
     for op in sorted(kernel.ops, key=lambda op: op.__name__)
     for bits in kernel.input_bits
     for number in range(BUILDS.get(op, 1) * ROUNDS)
@@ -58,13 +58,14 @@ def last_layer(graph):
 def model_for(target, kernel, op, bits):
     """Random layers of `op` with an input of `bits` that `kernel` gets; and their nodes' names."""
     rng, graph, names = rng_for_test(), Graph(), []
+    backend = backend_for(TARGETS[target])
     for _ in range(MOST_DRAWS):
         before, trial = copy.deepcopy(rng), Graph()
         GENERATORS[op](rng, trial)
         layer = last_layer(trial)
         if type(layer.op) is not op or bits not in [qparams(x).bits for x in layer.inputs]:
             continue
-        if belongs_to(select_kernels([layer], TARGETS[target])[layer][0], kernel):
+        if belongs_to(backend.variants(layer)[0], kernel):
             GENERATORS[op](before, graph)
             names.append(last_layer(graph).name)
         if len(names) == LAYERS.get(op, 12):

@@ -100,3 +100,10 @@ def assert_exact(model, target, settings=None, feeds=None, **options):
                     f"{value.name} on {target}, sample {sample}",
                 )
     return plan
+
+
+def assert_exact_and_tuned(model, target):
+    """Where the target has kernels of its own, no layer may fall back on the portable ones."""
+    plan = assert_exact(model, target)
+    portable = {variant.id.startswith("portable.") for variant in plan.variants.values()}
+    assert portable == {target == "host"}, [variant.id for variant in plan.variants.values()]
