@@ -14,10 +14,12 @@ from capsc.ir import reference
 from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of
+from capsc.ir.outputs import describe_outputs
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.passes.quantize import quantize
 from capsc.passes.quantize.tuning import Choice, Choices, LayerTuning
 from capsc.passes.tune.clipping import clipped
+from capsc.passes.tune.closeness import Closeness, compare
 from capsc.passes.tune.layers import weighted_layers
 from capsc.passes.tune.statistics import gather
 
@@ -36,6 +38,8 @@ class Tuner:
         self.layers = weighted_layers(model)
         self.held: dict[str, Array] = {}
         """The inputs and float outputs of the samples that are held aside."""
+        self.meanings = describe_outputs(model)
+        """What each output means."""
         self._is_split = False
         self._plain = {layer.node: LayerTuning() for layer in self.layers}
         self._fitted = self._default = self._plain
@@ -72,6 +76,15 @@ class Tuner:
         parts = zip(integer.graph.outputs, zip(*batches, strict=True), strict=True)
         return [qparams(value).dequantize(np.concatenate(each)) for value, each in parts]
 
+    def closeness(
+        self, integer: ir.Model, held: Mapping[str, Array] | None = None
+    ) -> list[Closeness]:
+        """How each output of a graph from `quantize` follows float. Empty with no samples."""
+        if not (held := self.held if held is None else held):
+            return []
+        floats = [held[output.name] for output in self.meanings]
+        return compare(self.meanings, self.outputs(integer, held), floats)
+
     def error(self, integer: ir.Model) -> float:
         """Noise power over signal power, averaged over the outputs."""
         floats = [self.held[name_of(value)] for value in self.model.graph.outputs]
@@ -85,6 +98,7 @@ class Tuner:
     def _refine(self, samples: Samples) -> None:
         statistics = gather(self.model, samples, self.ranges, self.layers)
         self.held, self._is_split = statistics.held, statistics.is_split
+        self.meanings = [output.given(self.held[output.name]) for output in self.meanings]
         self._fitted = {
             node: LayerTuning(input_rows=statistics.input_rows.get(node)) for node in self._plain
         }
