@@ -1,6 +1,6 @@
 #include "capsc_routing.h"
 
-enum { SUM_SHIFT = 34 };
+#include "capsc_routing_pass.h"
 
 typedef capsc_routing_pass pass_state;
 
@@ -8,7 +8,7 @@ static capsc_i32 *first_logit(const pass_state *pass) {
     return pass->block.records + capsc_routing_words(pass->block.layer) - 1;
 }
 
-/* Fills the block from input capsule `first` on. */
+/* Fills the block's records with predictions and logits, from input capsule `first` on. */
 static void predict(pass_state *pass, const int8_t *inputs, int32_t first) {
     const capsc_routing *const layer = pass->block.layer;
     const int32_t remaining = layer->inputs - first;
@@ -48,6 +48,7 @@ static void find_peaks(pass_state *pass, const int8_t *inputs) {
     }
 }
 
+/* Turns the block's logits into exponentials of at most 2^12, and adds those to the totals. */
 static void couple_over_inputs(pass_state *pass) {
     const capsc_routing *const layer = pass->block.layer;
     const int32_t outputs = layer->outputs, words = capsc_routing_words(layer);
@@ -66,6 +67,7 @@ static void couple_over_inputs(pass_state *pass) {
     }
 }
 
+/* A `capsc_routing_sweep_fn` that works on records. */
 static void sweep(pass_state *pass, int8_t *arena) {
     const capsc_routing *const layer = pass->block.layer;
     const int8_t *const inputs = arena + layer->input;
@@ -96,10 +98,6 @@ static void sweep(pass_state *pass, int8_t *arena) {
     }
 }
 
-static int32_t scale_sum(int64_t sum, int64_t scale) {
-    return (int32_t)((sum * scale + (1LL << (SUM_SHIFT - 1))) >> SUM_SHIFT);
-}
-
 /* A 64-bit division by shifts, which spares the firmware the library's 700 bytes. */
 static int64_t divide(int64_t dividend, int32_t divisor) {
     uint64_t bits = (uint64_t)dividend;
@@ -118,22 +116,23 @@ static int64_t divide(int64_t dividend, int32_t divisor) {
 /* Replaces each 64-bit sum with the int32 value that is to be squashed. */
 static void scale_sums(const pass_state *pass) {
     const capsc_routing *const layer = pass->block.layer;
-    const int32_t *const bias = pass->is_last ? layer->bias : layer->inner_bias;
+    const int32_t *const bias = CAPSC_ROUTING_BIAS(layer, pass->is_last);
     for (int32_t j = 0; j < layer->outputs; j++) {
         const int64_t scale =
             layer->over_inputs ? divide(layer->sum_scale, pass->totals[j]) : layer->sum_scale;
         for (int32_t d = 0, n = j * capsc_routing_padded(layer); d < layer->size; d++, n++) {
-            int32_t s = scale_sum(pass->sums[n], scale) + (bias ? bias[j * layer->size + d] : 0);
+            int32_t s =
+                capsc_routing_scale(pass->sums[n], scale) + (bias ? bias[j * layer->size + d] : 0);
             if (pass->is_last && layer->offset) {
-                s += scale_sum(pass->offset_sums[n], layer->offset_scale);
+                s += capsc_routing_scale(pass->offset_sums[n], layer->offset_scale);
             }
             pass->sums[n] = s;
         }
     }
 }
 
-/* Squashes the values that share a gain, from value `left` of output `top`, into V or the output.
- */
+/* Squashes one set of values that share a gain, into V or the output. In [J][size], that set is a
+ * rectangle whose corner is value `left` of output capsule `top`. */
 static void squash_sums(const pass_state *pass, int8_t *arena, int32_t top, int32_t left) {
     const capsc_routing *const layer = pass->block.layer;
     const int32_t bottom = top + layer->squash_outputs, right = left + layer->squash_values;
@@ -148,18 +147,15 @@ static void squash_sums(const pass_state *pass, int8_t *arena, int32_t top, int3
         }
     }
     int32_t shift;
-    const int32_t gain =
-        capsc_gain_at(pass->is_last ? &layer->gain : &layer->inner_gain, q, &shift);
+    const int32_t gain = capsc_gain_at(CAPSC_ROUTING_GAIN(layer, pass->is_last), q, &shift);
     for (int32_t j = top; j < bottom; j++) {
         for (int32_t d = left, n = j * padded + left; d < right; d++, n++) {
-            const int64_t twice = (int64_t)(int32_t)pass->sums[n] * (2 * gain);
-            const int32_t v = ((int32_t)(twice >> shift) + 1) >> 1;
+            const int32_t v = CAPSC_ROUTING_SQUASH((int32_t)pass->sums[n], gain, shift);
             if (pass->is_last) {
                 capsc_store(arena + layer->output, j * layer->size + d, layer->output_bytes,
                             capsc_clamp(v, -high - 1, high));
             } else {
-                const int32_t total = layer->replaces ? v : agreement[n] + v;
-                agreement[n] = (int16_t)capsc_clamp(total, -limit, limit);
+                agreement[n] = CAPSC_ROUTING_NEXT_AGREEMENT(layer, agreement[n], v, limit);
             }
         }
     }
@@ -182,9 +178,9 @@ void capsc_routing_passes(const capsc_routing *layer, int8_t *arena,
         agreement[n] = 0;
     }
     for (int32_t number = 0; number < layer->passes; number++) {
-        pass.prior = number == 0 || !layer->replaces ? layer->prior : NULL;
+        pass.prior = CAPSC_ROUTING_KEEPS_PRIOR(layer, number) ? layer->prior : NULL;
         pass.is_even = number == 0 && !layer->prior;
-        pass.is_last = number == layer->passes - 1;
+        pass.is_last = CAPSC_ROUTING_IS_LAST(layer, number);
         for (int32_t n = 0; n < (layer->offset ? 2 * values : values); n++) {
             pass.sums[n] = 0;
         }

@@ -11,15 +11,15 @@
 typedef void capsc_routing_step_fn(int8_t *arena, const void *constants, int32_t count, int32_t at);
 
 typedef struct {
-    capsc_routing routing; /* first, and without its own steps */
-    int32_t couplings;     /* an offset in the arena */
-    int32_t block_weight_bytes;
+    capsc_routing routing;      /* must be first; its four step functions are unused */
+    int32_t couplings;          /* the offset in the arena of int16 [J][block], in units of 2^-12 */
+    int32_t block_weight_bytes; /* from one block's weights to the next one's */
     capsc_routing_step_fn *widen; /* centres the capsules at `at`, and applies the scales */
-    capsc_routing_step_fn *predict_evenly; /* from the weights */
+    capsc_routing_step_fn *predict_evenly; /* makes the predictions from the weights */
     capsc_routing_step_fn *predict;        /* the same, and the logits */
-    capsc_routing_step_fn *add_prior;
-    capsc_routing_step_fn *find_peaks; /* raises each output's peak to its largest logit */
-    capsc_routing_step_fn *couple;     /* from the exponentials; over the inputs, adds to totals */
+    capsc_routing_step_fn *add_prior;      /* adds the prior to the logits */
+    capsc_routing_step_fn *find_peaks;     /* raises each output's peak to its largest logit */
+    capsc_routing_step_fn *couple;     /* logits to couplings; over the inputs, adds to totals */
     capsc_routing_step_fn *accumulate; /* adds couplings times predictions to the sums at `at` */
 } capsc_routing_lanes;
 

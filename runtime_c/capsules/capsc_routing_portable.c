@@ -1,5 +1,7 @@
 #include "capsc_routing_portable.h"
 
+#include "capsc_routing_pass.h"
+
 /* With no `agreement`, every record gets the even coupling in place of a logit. */
 CAPSC_INLINE void predict(const capsc_routing_block *block, const capsc_i16 *agreement,
                           int32_t bits) {
@@ -66,7 +68,7 @@ void capsc_routing_couple(capsc_i32 *records, int32_t count, const int16_t *expo
             logits[n] = capsc_routing_exp(exponentials, peak - logits[n], shift);
             total += (uint32_t)logits[n];
         }
-        const int32_t reciprocal = (int32_t)(((1u << 28) + total / 2) / total);
+        const int32_t reciprocal = capsc_routing_reciprocal(total);
         for (int32_t n = 0; n < span; n += words) {
             logits[n] = logits[n] * reciprocal + 0x8000;
         }

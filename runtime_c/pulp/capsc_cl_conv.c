@@ -7,7 +7,7 @@ static void multiply(const capsc_cl_conv *layer, const capsc_cl_tile *tile,
     const int32_t y = pixels.first < tile->columns ? 0 : pixels.first / tile->columns;
     const int32_t x = pixels.first - y * tile->columns, channel = 4 * blocks.first;
     const int32_t down = tiles->down.stride * tiles->pitch,
-                  across = tiles->across.stride * tiles->cell;
+                  across = tiles->across.stride * tiles->pixel_bytes;
     capsc_cl_product product;
     product.window = tile->input + y * down + x * across + channel * layer->is_depthwise;
     product.output = tile->output + (pixels.first * tile->channels + channel) * tiles->output_bytes;
@@ -29,8 +29,9 @@ void capsc_cl_conv_compute(const capsc_team *team, const capsc_cl_tiles *tiles,
                            const capsc_cl_tile *tile) {
     const capsc_cl_conv *const layer = (const capsc_cl_conv *)tiles;
     const int32_t blocks = (tile->channels + 3) / 4, pixels = tile->rows * tile->columns;
-    const int32_t grain = layer->grain;
-    const int32_t units = grain == 4 ? (pixels + 3) / 4 : (pixels + grain - 1) / grain;
+    const int32_t unit_pixels = layer->unit_pixels;
+    const int32_t units =
+        unit_pixels == 4 ? (pixels + 3) / 4 : (pixels + unit_pixels - 1) / unit_pixels;
     const capsc_range mine = capsc_cl_share(team, layer->by_channels ? blocks * units : units);
     for (int32_t at = mine.first; at < mine.end;) {
         const int32_t block = at < units ? 0 : at / units, first = at - block * units;
@@ -39,7 +40,7 @@ void capsc_cl_conv_compute(const capsc_team *team, const capsc_cl_tiles *tiles,
             layer->by_channels && end - first == units ? (mine.end - at) / units : 1;
         const int32_t last = layer->by_channels ? block + whole : blocks;
         const int32_t full = capsc_xp_min(last, tile->channels / 4);
-        const capsc_range share = {first * grain, capsc_xp_min(end * grain, pixels)};
+        const capsc_range share = {first * unit_pixels, capsc_xp_min(end * unit_pixels, pixels)};
         if (block < full) {
             multiply(layer, tile, layer->whole, (capsc_range){block, full}, share);
         }

@@ -9,35 +9,39 @@
 
 #include "capsc_cl_tiles.h"
 
-/* Some blocks times some pixels, in L1. A routine leaves the first three fields at the next pixel.
- */
+/* The argument of a multiply routine: some blocks of filters times some consecutive pixels. The
+ * routine leaves the first three fields at the next pixel. Its assembly relies on their order. */
 typedef struct {
-    const int8_t *window;
-    int8_t *output;
-    int32_t remaining;     /* pixels in this row */
-    int32_t columns, wrap; /* pixels in a row, and what its end adds to `window` */
-    int32_t step;          /* from one pixel's output to the next one's */
-    const int8_t *weights, *weights_end;
-    int32_t count; /* of groups of pixels, at least 1 */
-    int32_t spare[2];
+    const int8_t *window;                /* the first input under the first pixel, in L1 */
+    int8_t *output;                      /* the first block's results for that pixel, in L1 */
+    int32_t remaining;                   /* pixels left in this row, from 1 to `columns` */
+    int32_t columns;                     /* pixels in a row of the tile */
+    int32_t wrap;                        /* bytes to add to `window` at the end of a row */
+    int32_t step;                        /* bytes from one pixel's output to the next one's */
+    const int8_t *weights, *weights_end; /* one block or more */
+    int32_t count;                       /* groups of one or four pixels, at least 1 */
+    int8_t *cursor;                      /* the routine's own: the current block's output */
+    int32_t rows; /* the routine's own: the rows of the window that are left */
 } capsc_cl_product;
 
 typedef void capsc_cl_multiply_fn(capsc_cl_product *product);
 
 typedef struct {
     capsc_cl_tiles tiles;
-    /* For groups of one pixel and of four; and the same for a last block that has fewer channels.
-     */
+    /* The routines for groups of one pixel and of four, or NULL where no core needs one. `partial`
+     * is for a last block that has fewer than four channels. */
     capsc_cl_multiply_fn *whole[2], *partial[2];
-    /* The cores share a tile in units of `grain` pixels, which may be a row. A unit is for all
-     * blocks, or for one if the split is by channels. */
-    int32_t by_channels, grain;
-    int32_t block_bytes, is_depthwise;
+    /* The cores share a tile in units. A unit is `unit_pixels` pixels (1, 4 or a row) of one block
+     * if `by_channels` is 1, and of all blocks if it is 0. */
+    int32_t by_channels, unit_pixels;
+    int32_t block_bytes;  /* as a routine reads a block */
+    int32_t is_depthwise; /* 1 if each block reads its own four input channels, or else 0 */
 } capsc_cl_conv;
 
 capsc_cl_tile_fn capsc_cl_conv_compute;
 
-/* A stored depthwise block has one word for each tap. This gives each of its bytes a word. */
+/* A stored depthwise block has one word for each tap, with a byte for each channel. This gives each
+ * of those bytes a word in which the other three are zero, so that the same routines serve. */
 capsc_cl_tile_fn capsc_cl_conv_expand_depthwise;
 
 #endif

@@ -5,36 +5,44 @@
 
 #include "capsc_cl_routing.h"
 
+/* Fields mean what they do in `capsc_routing`. Each flag is 0 or 1. */
 typedef struct {
-    int32_t outputs, size, input_size;
-    int32_t zero_point, logit_shift;
-    int32_t over_inputs, has_prior, has_offset, is_shared, is_4_bit;
-    int32_t record_bytes;
+    int32_t outputs;                 /* J */
+    int32_t output_size, input_size; /* values in a capsule */
+    int32_t zero_point;              /* of the int8 input */
+    int32_t logit_shift;
+    int32_t over_inputs, has_prior, has_offset;
+    int32_t is_shared;    /* whether all input capsules have the same weights */
+    int32_t is_4_bit;     /* of the weights */
+    int32_t record_bytes; /* of one input capsule's constants: a multiple of 4 */
 } capsc_cl_predict_shape;
 
 enum { CAPSC_CL_EXPONENTIALS = 512, CAPSC_CL_HELD = 16 /* values in registers at a time */ };
 
 /* One input capsule. */
 typedef struct {
-    const int8_t *u;
+    const int8_t *u; /* [input_size] */
     int32_t head[4]; /* the first words of u */
-    int32_t scale;
+    int32_t scale;   /* at most 128: multiplies its predictions, in units of 2^-8 */
 } capsc_cl_input;
 
+/* The words of an input capsule, and so of a row of 8-bit weights. */
 CAPSC_INLINE int32_t capsc_cl_words(const capsc_cl_predict_shape *shape) {
     return (shape->input_size + 3) / 4;
 }
 
+/* The words of one of `capsc_cl_pass.pairs`. */
 CAPSC_INLINE int32_t capsc_cl_pair_words(const capsc_cl_predict_shape *shape) {
-    return (shape->size + 3) / 2;
+    return (shape->output_size + 3) / 2;
 }
 
 /* The words of the weights of one pair of capsules. */
 CAPSC_INLINE int32_t capsc_cl_matrix_words(const capsc_cl_predict_shape *shape) {
-    return (shape->size * capsc_cl_words(shape) + shape->is_4_bit) >> shape->is_4_bit;
+    return (shape->output_size * capsc_cl_words(shape) + shape->is_4_bit) >> shape->is_4_bit;
 }
 
-/* Part 0 of a record is the prior, the next the offset, and the last the weights. */
+/* After its scale, a record has these parts, numbered from 0: the prior and the offset, if the
+ * layer has them, and the weights. */
 CAPSC_INLINE const capsc_i32 *capsc_cl_part(const capsc_cl_predict_shape *shape,
                                             const int8_t *record, int32_t part) {
     return (const capsc_i32 *)record + 1 + part * ((shape->outputs + 1) / 2);
@@ -85,7 +93,8 @@ CAPSC_INLINE int32_t capsc_cl_predict(const capsc_cl_predict_shape *shape,
 CAPSC_INLINE void capsc_cl_accumulate(const capsc_cl_predict_shape *shape,
                                       const capsc_cl_items *items, capsc_i64 *sums,
                                       int32_t is_even) {
-    const int32_t size = shape->size, words = capsc_cl_pair_words(shape), count = items->count;
+    const int32_t size = shape->output_size, words = capsc_cl_pair_words(shape),
+                  count = items->count;
     const capsc_i32 *const pairs = ((const capsc_cl_pass *)items->context)->pairs;
     for (int32_t j = 0; j < shape->outputs; j++, sums += size) {
         for (int32_t first = 0; first < size; first += CAPSC_CL_HELD) {
@@ -140,10 +149,10 @@ CAPSC_INLINE int32_t capsc_cl_logits(const capsc_cl_predict_shape *shape,
     for (int32_t j = 0; j < shape->outputs; j++) {
         int32_t logit = shape->has_prior ? prior[j] * unit : 0;
         CAPSC_UNROLL
-        for (int32_t d = 0; d < shape->size; d += 2) {
+        for (int32_t d = 0; d < shape->output_size; d += 2) {
             const int32_t low = capsc_cl_predict(shape, &input, matrix, d);
             const int32_t both =
-                d + 1 < shape->size
+                d + 1 < shape->output_size
                     ? capsc_xp_pack2(low, capsc_cl_predict(shape, &input, matrix, d + 1))
                     : low; /* whose upper half meets a zero in V */
             logit = capsc_xp_sdotsp2(both, v[d / 2], logit);
@@ -187,13 +196,14 @@ CAPSC_INLINE void capsc_cl_couple(const capsc_cl_predict_shape *shape, const cap
         logits[j * words] = capsc_cl_exp(shape, table, logits[j * words], peak);
         total += (uint32_t)logits[j * words];
     }
-    const int32_t reciprocal = (int32_t)(((1u << 28) + total / 2) / total);
+    const int32_t reciprocal = capsc_routing_reciprocal(total);
     CAPSC_UNROLL
     for (int32_t j = 0; j < outputs; j++) {
         logits[j * words] = (logits[j * words] * reciprocal + 0x8000) >> 16;
     }
 }
 
+/* Does the sweep's task for one core's share of a chunk. */
 CAPSC_INLINE void capsc_cl_route(const capsc_cl_predict_shape *shape,
                                  const capsc_cl_items *shared) {
     const capsc_cl_items copy = *shared, *const items = &copy; /* which no store can alias */
@@ -219,7 +229,7 @@ CAPSC_INLINE void capsc_cl_route(const capsc_cl_predict_shape *shape,
                 pass->pairs[(i * outputs + j + 1) * words - 1] = (uint16_t)offset[j];
             }
         }
-        capsc_cl_accumulate(shape, items, pass->sums + outputs * shape->size, 0);
+        capsc_cl_accumulate(shape, items, pass->sums + outputs * shape->output_size, 0);
     }
 }
 

@@ -19,9 +19,9 @@ void capsc_cl_pulp_nn_compute(const capsc_team *team, const capsc_cl_tiles *tile
 #define ARGUMENTS                                                                                  \
     (const uint8_t *)tile->input, (uint8_t *)team->l1 + layer->columns_at, NULL,                   \
         (uint8_t *)tile->output, (const int8_t *)(lambda + tile->channels), k, lambda, 0, SHIFT,   \
-        tiles->pitch / tiles->cell, (tile->rows - 1) * down->stride + down->span, tiles->cell,     \
-        tile->columns, tile->rows, tile->channels, across->span, down->span, 0, 0, 0, 0,           \
-        across->stride, down->stride, WITH_RELU, WITH_BATCH_NORM
+        tiles->pitch / tiles->pixel_bytes, (tile->rows - 1) * down->stride + down->span,           \
+        tiles->pixel_bytes, tile->columns, tile->rows, tile->channels, across->span, down->span,   \
+        0, 0, 0, 0, across->stride, down->stride, WITH_RELU, WITH_BATCH_NORM
     if (layer->split == CAPSC_CL_CO_PARALLEL) {
         pulp_nn_conv_Co_parallel(ARGUMENTS);
     } else if (layer->split == CAPSC_CL_HO_PARALLEL) {

@@ -2,9 +2,10 @@
 #ifndef CAPSC_CL_SQUASH_H
 #define CAPSC_CL_SQUASH_H
 
-#include "capsc_cl_stream.h"
+#include "capsc_cl_chunks.h"
 
-/* `capsc_gain_at`, with one instruction in place of its search. */
+/* `capsc_gain_at`, with one instruction in place of its search for q's highest bit. The result is
+ * the gain times 2^(*exponent + the table's shift). */
 CAPSC_INLINE int32_t capsc_cl_gain(const int16_t *table, uint64_t q, int32_t *exponent) {
     int32_t e = 0;
     for (; q >> 32; q >>= 2) {
@@ -18,7 +19,8 @@ CAPSC_INLINE int32_t capsc_cl_gain(const int16_t *table, uint64_t q, int32_t *ex
     return knot[0] + ((knot[1] - knot[0]) * (int32_t)(m >> 12 & 0x7FFF) >> 15);
 }
 
-/* The stream's table is the gain table. A layer calls this with constants. */
+/* Squashes capsules of `size` values into results of `bytes` each, 1 or 2. The items' table and
+ * `table_shift` are a `capsc_gain`. A layer calls this with constants, so that the loops unroll. */
 CAPSC_INLINE void capsc_cl_squash(const capsc_cl_items *items, int32_t size, int32_t table_shift,
                                   int32_t bytes) {
     const int16_t *const table = (const int16_t *)items->table;

@@ -1,5 +1,6 @@
 #include "capsc_cluster.h"
 
+/* The DMA's largest size, stride and line length; and the largest multiple of 8 within that. */
 enum { DMA_LIMIT = 32767, DMA_PIECE = 32760 };
 
 typedef struct {
@@ -88,20 +89,20 @@ void capsc_cl_move(const capsc_team *team, pi_cl_dma_dir_e direction, const void
         length *= lines;
         lines = 1;
     }
-    uint32_t far = (uint32_t)(uintptr_t)l2, near = (uint32_t)(uintptr_t)l1;
+    uint32_t l2_address = (uint32_t)(uintptr_t)l2, l1_address = (uint32_t)(uintptr_t)l1;
     while (lines > 0) {
         const int32_t most = lines > 1 && stride <= DMA_LIMIT ? DMA_LIMIT / length : 1;
         const int32_t count = capsc_xp_min(lines, most);
         if (count > 1) {
-            pi_cl_dma_cmd_2d(far, near, count * length, stride, length, direction,
+            pi_cl_dma_cmd_2d(l2_address, l1_address, count * length, stride, length, direction,
                              next_transfer(team));
         }
         for (int32_t at = 0; count == 1 && at < length; at += DMA_PIECE) {
-            pi_cl_dma_cmd(far + at, near + at, capsc_xp_min(length - at, DMA_PIECE), direction,
-                          next_transfer(team));
+            pi_cl_dma_cmd(l2_address + at, l1_address + at, capsc_xp_min(length - at, DMA_PIECE),
+                          direction, next_transfer(team));
         }
-        far += count * stride;
-        near += count * length;
+        l2_address += count * stride;
+        l1_address += count * length;
         lines -= count;
     }
 }

@@ -8,22 +8,26 @@
 #include "pmsis.h"
 
 enum {
-    CAPSC_CL_IN_FLIGHT = 8,
-    CAPSC_CL_LAYER_WORDS = 64,
+    CAPSC_CL_IN_FLIGHT = 8,     /* the most DMA transfers at a time */
+    CAPSC_CL_LAYER_WORDS = 64,  /* the room in L1 for a layer's description */
     CAPSC_CL_HEADER_BYTES = 640 /* of L1, below every layer's buffers */
 };
 
+/* Why a run failed: the cluster did not open, too little L1 was free, or the task was refused. */
 enum { CAPSC_CL_NO_CLUSTER = 1, CAPSC_CL_NO_L1, CAPSC_CL_NO_TASK };
 
+/* One core's view of the team. */
 typedef struct {
-    int32_t core, cores; /* a core beyond the last gets no work, but still meets the others */
-    int8_t *arena, *l1;
+    int32_t core;  /* from 0. At `cores` or beyond it gets no work, but still meets each barrier. */
+    int32_t cores; /* that share the work: 1 to 8 */
+    int8_t *arena, *l1; /* in L2 and in L1, both aligned to 8 bytes */
 } capsc_team;
 
 typedef struct {
-    void (*layers)(const capsc_team *team);
-    int8_t *arena;
-    int32_t cores, l1_bytes;
+    void (*layers)(const capsc_team *team); /* runs on every core */
+    int8_t *arena;                          /* in L2, aligned to 8 bytes */
+    int32_t cores;                          /* 1 to 8 */
+    int32_t l1_bytes; /* to allocate, with the header and 8 bytes for alignment */
 } capsc_network;
 
 /* Call these on the fabric controller. They return 0, or one of the CAPSC_CL_NO_ codes. The first
@@ -51,7 +55,7 @@ CAPSC_INLINE void capsc_cl_store(const capsc_team *team, int8_t *l2, int8_t *l1,
     capsc_cl_move(team, PI_CL_DMA_DIR_LOC2EXT, l2, l1, bytes, 1, bytes);
 }
 
-/* This core's part of `count` items. Core 0, which has the DMA to see to, never gets the most. */
+/* This core's part of `count` items. The rounding favours core 0, which also drives the DMA. */
 CAPSC_INLINE capsc_range capsc_cl_share(const capsc_team *team, int32_t count) {
     const uint32_t before = (uint32_t)(count * team->core), cores = (uint32_t)team->cores;
     if (team->core >= team->cores) {

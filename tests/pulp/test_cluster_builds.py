@@ -91,7 +91,8 @@ def test_the_self_test_passes_and_the_caller_may_open_the_cluster(tmp_path):
         }"""
     )
     with runners.load(tmp_path, build.manifest) as device:
-        assert len(device.run([bytes(8)])[0]) == 8
+        (output,) = device.run([bytes(8)])  # raises if model_run returns anything but 0
+    assert len(output) == 8
 
 
 def test_the_cores_share_element_wise_work_on_a_single_row():

@@ -3,7 +3,8 @@
 Those are written as words, so that any assembler takes them, the vendor's old one included.
 """
 
-from collections.abc import Iterator, Sequence
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 _NAMES = (
@@ -33,23 +34,50 @@ _OPERATIONS = {
 }
 """The opcode, funct3 and funct7 of each."""
 
+_COMMENT_WIDTH = 92
+
 
 def is_immediate(value: int) -> bool:
+    """Whether it fits the 12 signed bits of an I-type instruction."""
     return -2048 <= value < 2048
 
 
 class Routine:
-    """A function that calls no other. Every instruction takes four bytes."""
+    """A function that calls no other. Every instruction takes four bytes.
 
-    def __init__(self, arguments: int) -> None:
+    Its text starts with a comment: its purpose, its arguments, the role of every register that it
+    takes, and its stack slots. Layers share a routine if the texts are equal, so comments may state
+    only such sizes as the instructions depend on.
+    """
+
+    def __init__(self, purpose: str, arguments: Sequence[str]) -> None:
+        """`arguments` describes each of a0, a1 and so on."""
+        if not purpose.strip():
+            raise ValueError("A routine needs a purpose.")
+        self._purpose = purpose
         self._free = [*_SCRATCH, *_SAVED]
+        self._roles: dict[str, str] = {}
         self._lines: list[str] = []
-        self.arguments = self.registers(arguments)
+        self.arguments = [self.register(role) for role in arguments]
 
-    def registers(self, count: int) -> list[str]:
-        assert count <= len(self._free)
+    def registers(self, count: int, role: str) -> list[str]:
+        """Take free registers, and enter them in the register map."""
+        if not role.strip():
+            raise ValueError("A register needs a role.")
+        assert 0 < count <= len(self._free)
         taken, self._free = self._free[:count], self._free[count:]
+        self._roles[" ".join(taken)] = role
         return taken
+
+    def register(self, role: str) -> str:
+        return self.registers(1, role)[0]
+
+    def step(self, title: str, **roles: str | Sequence[str]) -> None:
+        """Start a step with a comment, which names the registers that have a new role in it."""
+        names = (
+            f"{role} = {r if isinstance(r, str) else ' '.join(r)}" for role, r in roles.items()
+        )
+        self.emit(f"/* {title}{': ' * bool(roles)}{', '.join(names)} */")
 
     def emit(self, *instructions: str) -> None:
         self._lines += (f"    {each}" for each in instructions)
@@ -63,7 +91,7 @@ class Routine:
         self._word(text, opcode, funct3, to, a, funct7 + (shift or 0) << 5 | _NAMES.index(b))
 
     def load(self, to: str, pointer: str, step: int | str = 4) -> None:
-        """A word, after which the pointer moves on by a number or by a register."""
+        """Load a word, and then add `step`, a number or a register, to the pointer."""
         text = f"p.lw {to}, {step}({pointer}!)"
         if isinstance(step, str):
             self._word(text, 0x0B, 7, to, pointer, 0x10 << 5 | _NAMES.index(step))
@@ -85,7 +113,7 @@ class Routine:
         self._word(f"p.insert {register}, {source}, 7, 0", 0x33, 2, register, source, 0x67 << 5)
 
     def unpack(self, low: str, high: str) -> None:
-        """`high` holds eight 4-bit weights. Each register gets one from every byte."""
+        """Sign-extend the eight 4-bit weights in `high`: low nibbles to `low`, others in place."""
         self.emit(f"slli {low}, {high}, 4")
         for each in (low, high):
             self._word(f"pv.sra.sci.b {each}, {each}, 4", 0x57, 7, each, each, 0x24 << 5 | 2)
@@ -97,6 +125,7 @@ class Routine:
         self.emit(f"addi {register}, {register if upper else 'zero'}, {lower - 2048}")
 
     def advance(self, pointers: Sequence[str], step: int, spare: str) -> None:
+        """Add `step` to each pointer. A step that is no immediate overwrites `spare`."""
         if not is_immediate(step):
             self.constant(spare, step)
             self.emit(*(f"add {each}, {each}, {spare}" for each in pointers))
@@ -109,22 +138,47 @@ class Routine:
         outside, self._lines = self._lines, []
         yield
         body, self._lines = self._lines, outside
-        assert 3 <= len(body) < 2048
-        text = f"lp.setup x{level}, {count}, +{4 * len(body)}"
-        self._word(text, 0x7B, 4, _NAMES[level], count, 2 * len(body))
+        length = sum(not line.lstrip().startswith("/*") for line in body)
+        assert 3 <= length < 2048
+        text = f"lp.setup x{level}, {count}, +{4 * length}"
+        self._word(text, 0x7B, 4, _NAMES[level], count, 2 * length)
         self._lines += (f"  {line}" for line in body)
 
     def text(self) -> str:
         saved = [name for name in _SAVED if name not in self._free]
         frame = -(-len(saved) // 4) * 16
+        slots = {name: 4 * number for number, name in enumerate(saved)}
         stores, loads = (
-            [f"    {verb} {name}, {4 * n}(sp)" for n, name in enumerate(saved)]
+            [
+                f"    {verb} {name}, {offset}(sp) /* saved_{name} */"
+                for name, offset in slots.items()
+            ]
             for verb in ("sw", "lw")
         )
         start, end = ([f"    addi sp, sp, {size}"] if saved else [] for size in (-frame, frame))
-        return "\n".join([*start, *stores, *self._lines, *loads, *end, "    ret"])
+        header = self._header(frame, slots)
+        return "\n".join([*header, *start, *stores, *self._lines, *loads, *end, "    ret"])
+
+    def _header(self, frame: int, slots: Mapping[str, int]) -> list[str]:
+        def entry(text: str) -> list[str]:
+            return textwrap.wrap(
+                text, _COMMENT_WIDTH, initial_indent="  ", subsequent_indent=" " * 6
+            )
+
+        roles, count = [f"{r}: {role}" for r, role in self._roles.items()], len(self.arguments)
+        stack = ", ".join(f"sp+{offset}=saved_{name}" for name, offset in slots.items())
+        sections = {
+            "Arguments:": roles[:count],
+            "Registers:": roles[count:],
+            f"Stack: {frame} bytes": [stack],
+        }
+        first, *lines = textwrap.wrap(self._purpose, _COMMENT_WIDTH)
+        for title, entries in sections.items():
+            lines += [title, *(line for each in entries for line in entry(each))]
+        return [f"    /* {first}", *(f"     * {line}" for line in lines), "     */"]
 
     def _word(self, text: str, opcode: int, funct3: int, rd: str, rs1: str, high: int) -> None:
+        """Encode one instruction. `high` is its upper 12 bits: an immediate, or funct7 and rs2."""
         registers = _NAMES.index(rs1) << 15 | _NAMES.index(rd) << 7
         self.emit(
             f".word {high % 4096 << 20 | registers | funct3 << 12 | opcode:#010x} /* {text} */"

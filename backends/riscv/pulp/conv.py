@@ -11,11 +11,11 @@ import numpy as np
 from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.riscv.pulp.memory import ceil_div, fastest_kernel
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest_variant
 from capsc.backends.riscv.pulp.product import (
     BLOCK,
     LONGEST_UNROLLED,
-    Walk,
+    WindowLoops,
     doubles_multipliers,
     multiply,
 )
@@ -33,28 +33,39 @@ from capsc.ir.plan import Layer
 from capsc.ir.targets import Cluster
 
 _EXTRA_WORDS = 2 * BLOCK
-"""A block's biases and multipliers."""
-_CALL_CYCLES, _GROUP_CYCLES, _BLOCK_CYCLES = 190, 40, 20
+"""The words in a block beside its weights: a bias and a multiplier for each channel."""
+_CALL_CYCLES = 190
+"""An allowance for the C that fills a `capsc_cl_product`, and for saving registers."""
+_GROUP_CYCLES, _BLOCK_CYCLES = 40, 20
+"""About the instructions that find the windows of a group of pixels, and that step to a block."""
+_OUTPUT_CYCLES = 10
+"""Loading a bias, a shift, a 5-cycle `mulh`, the rounding, the clip and a store."""
+_UNPACK_CYCLES = 5
+"""For a word of 4-bit filters: six instructions that unpack, less two loads, and a stall."""
 _L2_LOAD_CYCLES = 12
+"""A load, and L2's latency of 11."""
+_EXPAND_CYCLES, _EXPAND_BLOCK_CYCLES, _EXPAND_TAP_CYCLES = 250, 40, 14
+"""Allowances for `capsc_cl_conv_expand_depthwise`: the call and its barrier, copying a block's
+biases and multipliers, and a load, four masks and four stores for each tap."""
 
 
 @dataclass(frozen=True)
 class Split:
-    """How the cores share a tile: in units of `grain` pixels, of one block or of all."""
+    """How the cores share a tile: in units of some pixels, of one block or of all blocks."""
 
     by_channels: bool
-    grain: int
+    unit_pixels: int
 
     def calls(self, blocks: int, pixels: int, core: int, cores: int) -> Iterator[tuple[int, int]]:
         """The blocks and pixels of each product that a core takes. See `capsc_cl_conv_compute`."""
-        units = ceil_div(pixels, self.grain)
+        units = ceil_div(pixels, self.unit_pixels)
         count = units * blocks if self.by_channels else units
         at, end = count * core // cores, count * (core + 1) // cores
         while at < end:
             first = at % units
             last = min(units, first + end - at)
             whole = (end - at) // units if last - first == units else 1
-            share = min(last * self.grain, pixels) - first * self.grain
+            share = min(last * self.unit_pixels, pixels) - first * self.unit_pixels
             yield whole if self.by_channels else blocks, share
             at += whole * (last - first)
 
@@ -65,7 +76,7 @@ class _Product:
 
     op: QConv
     cores: int
-    stay_in_l2: bool = False
+    weights_in_l2: bool = False
 
     @cached_property
     def filters(self) -> Array:
@@ -79,33 +90,38 @@ class _Product:
 
     @property
     def _by_taps(self) -> bool:
+        """Whether each tap is a run of its own. If not, a row of the window is one run."""
         return self.op.is_depthwise or self.op.dilations[1] > 1
 
     @cached_property
     def words(self) -> int:
+        """The words of input in one window."""
         return self.filters.size // len(self.filters) // 4
 
     @property
     def block_bytes(self) -> int:
-        """As the product reads a block."""
-        is_packed = self.op.weight_bits == 4 and not self.op.is_depthwise
-        return 4 * ((BLOCK >> is_packed) * self.words + _EXTRA_WORDS)
+        """The bytes of a block in L1, as a multiply routine reads it."""
+        is_4_bit = self.op.weight_bits == 4 and not self.op.is_depthwise
+        return 4 * ((BLOCK >> is_4_bit) * self.words + _EXTRA_WORDS)
 
     def weights(self, channels: int) -> Weights:
         blocks = ceil_div(channels, BLOCK)
         if not self.op.is_depthwise:
-            return Weights(blocks * self.block_bytes, stay_in_l2=self.stay_in_l2)
-        cycles = 250 + ceil_div(blocks, self.cores) * (40 + 14 * self.words)
+            return Weights(blocks * self.block_bytes, in_l2=self.weights_in_l2)
+        block_cycles = _EXPAND_BLOCK_CYCLES + _EXPAND_TAP_CYCLES * self.words
+        cycles = _EXPAND_CYCLES + ceil_div(blocks, self.cores) * block_cycles
         return Weights(4 * blocks * (self.words + _EXTRA_WORDS), blocks * self.block_bytes, cycles)
 
-    def walk(self, pitch: int, cell: int) -> Walk:
+    def window_loops(self, pitch: int, pixel_bytes: int) -> WindowLoops:
         op, (_, runs, words, _) = self.op, self.filters.shape
         taps, rows = runs // op.window[0], op.window[0]
-        levels = (words, 4), (taps, op.dilations[1] * cell), (rows, op.dilations[0] * pitch)
-        return Walk(tuple(each for each in levels if each[0] > 1), op.strides[1] * cell)
+        levels = (words, 4), (taps, op.dilations[1] * pixel_bytes), (rows, op.dilations[0] * pitch)
+        return WindowLoops(
+            tuple(each for each in levels if each[0] > 1), op.strides[1] * pixel_bytes
+        )
 
     def packed(self, groups: int) -> Array:
-        """Bytes: [groups, blocks of each]."""
+        """The weights as capsc_cl_conv.h lays them out: one row of bytes for each group."""
         op = self.op
 
         def in_blocks(array: Array) -> Array:
@@ -124,12 +140,14 @@ class _Product:
         return np.concatenate(parts, 2).reshape(groups, -1)
 
     def _block_cycles(self, pixels: int) -> int:
-        """For one pixel or for four."""
+        """The time for one block of filters at one pixel, or at four."""
         op, (_, runs, words, _) = self.op, self.filters.shape
-        word = 4 + 5 * pixels + (op.weight_bits == 4 and not op.is_depthwise) * 5
-        word += self.stay_in_l2 * BLOCK * _L2_LOAD_CYCLES
+        loads, dot_products = BLOCK + pixels, BLOCK * pixels
+        word = loads + dot_products + (op.weight_bits == 4 and not op.is_depthwise) * _UNPACK_CYCLES
+        word += self.weights_in_l2 * BLOCK * _L2_LOAD_CYCLES
+        # Each run sets up a hardware loop, in about 4 cycles, and then moves each pixel's pointer.
         loops = runs * (4 + pixels) if words > LONGEST_UNROLLED else pixels
-        return int(_BLOCK_CYCLES + self.words * word + loops + 10 * BLOCK * pixels)
+        return int(_BLOCK_CYCLES + self.words * word + loops + _OUTPUT_CYCLES * BLOCK * pixels)
 
     @cached_property
     def _costs(self) -> tuple[int, int]:
@@ -153,8 +171,8 @@ def _split(
         shares = (split.calls(blocks, rows * columns, core, cores) for core in range(cores))
         return max(sum(itertools.starmap(call_cycles, calls)) for calls in shares)
 
-    grains = (False, BLOCK), (False, 1), (False, columns), (True, BLOCK), (True, 1)
-    timed = ((cycles(split), split) for split in itertools.starmap(Split, grains))
+    candidates = (False, BLOCK), (False, 1), (False, columns), (True, BLOCK), (True, 1)
+    timed = ((cycles(split), split) for split in itertools.starmap(Split, candidates))
     return min(timed, key=lambda each: each[0])
 
 
@@ -179,7 +197,7 @@ def _tilings(layer: Layer, product: _Product) -> Iterator[Tiling]:
 
 
 def _group_sizes(tiling: Tiling, split: Split) -> set[int]:
-    """How many pixels some core takes at a time, in some tile. No other routine is written."""
+    """Which groups of pixels, of 1 and of 4, any core meets. Only those get a routine."""
     cores = tiling.work.cores
     shares = {
         pixels
@@ -192,9 +210,12 @@ def _group_sizes(tiling: Tiling, split: Split) -> set[int]:
 def _emit(ctx: EmitContext, tiling: Tiling) -> str:
     work, op = tiling.work, tiling.work.op
     assert isinstance(op, QConv)
-    product = _Product(op, work.cores, work.weights.stay_in_l2)
+    product = _Product(op, work.cores, work.weights.in_l2)
     _, split = product.split(tiling.rows, tiling.columns, work.slice)
-    weights, walk = product.packed(work.groups), product.walk(tiling.pitch, work.cell)
+    weights, loops = (
+        product.packed(work.groups),
+        product.window_loops(tiling.pitch, work.pixel_bytes),
+    )
     tiles = tiling.fields(ctx, "capsc_cl_conv_compute", op.input_zero_point, weights, None)
     if op.is_depthwise:
         tiles["expand"] = "capsc_cl_conv_expand_depthwise"
@@ -202,11 +223,12 @@ def _emit(ctx: EmitContext, tiling: Tiling) -> str:
     group_sizes = _group_sizes(tiling, split)
 
     def routines(channels: int) -> Field:
+        """The routines for one pixel and for four, for blocks that have so many channels."""
         if not channels:
             return None
         symbols = (
             ctx.routine(
-                f"multiply_{channels}x{n}", "capsc_cl_multiply_fn", multiply(op, walk, n, channels)
+                f"multiply_{channels}x{n}", "capsc_cl_multiply_fn", multiply(op, loops, n, channels)
             )
             if n in group_sizes
             else "NULL"
@@ -219,7 +241,7 @@ def _emit(ctx: EmitContext, tiling: Tiling) -> str:
         "whole": routines(BLOCK if work.group_outputs >= BLOCK else 0),
         "partial": routines(work.group_outputs % BLOCK),
         "by_channels": int(split.by_channels),
-        "grain": split.grain,
+        "unit_pixels": split.unit_pixels,
         "block_bytes": product.block_bytes,
         "is_depthwise": int(op.is_depthwise),
     }
@@ -230,5 +252,5 @@ def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
     product = _Product(op, chip.cores)
     tilings = list(_tilings(layer, product))
     if not op.is_depthwise and all(each.l1_bytes > chip.l1_free for each in tilings):
-        tilings = list(_tilings(layer, _Product(op, chip.cores, stay_in_l2=True)))
-    return fastest_kernel(chip, layer, tilings, _emit)
+        tilings = list(_tilings(layer, _Product(op, chip.cores, weights_in_l2=True)))
+    return fastest_variant(chip, layer, tilings, _emit)

@@ -1,4 +1,8 @@
-"""Room in L1, and what it costs to move bytes to it."""
+"""Allocating L1, the cost of the DMA, and choosing the fastest schedule that fits.
+
+This backend's cycle estimates only rank the schedules of a layer. A constant is either derived, as
+its comment says, or called an allowance: a round figure for compiled C, not a measurement.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -13,10 +17,13 @@ from capsc.ir.plan import ALIGNMENT, Layer
 from capsc.ir.targets import Cluster
 
 HEADER_BYTES = 640
-"""CAPSC_CL_HEADER_BYTES"""
+"""CAPSC_CL_HEADER_BYTES: the start of L1 holds the layer's description and the DMA's queue."""
 LAYER_CYCLES = 1200
-"""Roughly what a layer takes to start: its description, and a cold instruction cache."""
-_BUS_BYTES, _TRANSFER_CYCLES = 8, 30
+"""An allowance for starting a layer: copying its description, and a cold instruction cache."""
+_BUS_BYTES = 8
+"""What the bus between L2 and the cluster moves in a cycle."""
+_TRANSFER_CYCLES = 30
+"""Starting a transfer: about seven register accesses of 3 cycles, and L2's latency of 11."""
 _OVERREAD = 4
 """Kernels load whole words, so the last may reach beyond a buffer."""
 
@@ -26,33 +33,38 @@ def ceil_div(a: int, b: int) -> int:
 
 
 def dma_cycles(length: int, lines: int = 1) -> int:
+    """The time of one transfer of `lines` lines, each of `length` bytes."""
     return _TRANSFER_CYCLES + lines * ceil_div(length, _BUS_BYTES) if length else 0
 
 
 @dataclass
 class L1:
-    """One layer's buffers, end to end."""
+    """A bump allocator for one layer's buffers."""
 
     end: int = HEADER_BYTES
 
     def take(self, size: int) -> int:
+        """Allocate `size` bytes, and return their offset."""
         start = self.end
         self.end += ceil_div(size + _OVERREAD, ALIGNMENT) * ALIGNMENT if size else 0
         return start
 
     def pair(self, size: int, double: bool) -> tuple[int, int]:
-        """Two buffers that take turns, or the same one twice."""
+        """The offsets of a double buffer, or that of a single buffer twice."""
         first = self.take(size)
         return first, self.take(size) if double else first
 
     @property
     def size(self) -> int:
-        """With room to align it, since an SDK's allocator promises words only."""
+        """The bytes to ask the SDK for, with room to align them: it aligns to words only."""
         return self.end + ALIGNMENT
 
 
 class Schedule(Protocol):
     """One way to take a layer through L1."""
+
+    @property
+    def id(self) -> str: ...
 
     @property
     def l1_bytes(self) -> int: ...
@@ -69,13 +81,13 @@ def fastest(chip: Cluster, schedules: Iterable[S]) -> S | None:
     return min(fitting, key=lambda each: (each.cycles, each.l1_bytes), default=None)
 
 
-def fastest_kernel(
+def fastest_variant(
     chip: Cluster, layer: Layer, schedules: Iterable[S], emit: Callable[[EmitContext, S], str]
 ) -> Variants:
-    """The kernel of the fastest schedule that fits L1. With none, warn and leave the layer."""
+    """The fastest schedule that fits L1, as a variant. If none fits, warn and offer no variant."""
     schedules = list(schedules)
     if best := fastest(chip, schedules):
-        return kernel_of(best, emit)
+        return variant_of(best, emit)
     warnings.warn(
         f"Layer '{layer.name}' needs {min(each.l1_bytes for each in schedules):,} bytes of L1 for "
         f"its smallest tile, and {chip.l1_free:,} are free. It will run from L2 through its "
@@ -86,14 +98,16 @@ def fastest_kernel(
     return []
 
 
-def kernel_of(
+def variant_of(
     schedule: S, emit: Callable[[EmitContext, S], str], library_call: str | None = None
 ) -> Variants:
     def emit_in_l1(ctx: EmitContext) -> str:
         ctx.hold_l1(schedule.l1_bytes)
         return emit(ctx, schedule)
 
-    return [Variant(cycles=schedule.cycles, emit=emit_in_l1, library_call=library_call)]
+    return [
+        Variant(id=schedule.id, cycles=schedule.cycles, emit=emit_in_l1, library_call=library_call)
+    ]
 
 
 def pair_field(offsets: tuple[int, int]) -> Field:

@@ -1,4 +1,4 @@
-"""Pooling, through runtime_c/pulp/capsc_cl_pool.h."""
+"""Pooling of int8 images, through runtime_c/pulp/capsc_cl_pool.h."""
 
 import math
 
@@ -7,12 +7,29 @@ import numpy as np
 from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext, requantization
-from capsc.backends.riscv.pulp.memory import ceil_div, fastest_kernel
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest_variant
 from capsc.backends.riscv.pulp.tiles import Tiling, Work, run_tiles, separate_groups
 from capsc.ir.graph import Array, Shape
 from capsc.ir.ops import PoolOp, QAveragePool
 from capsc.ir.plan import Layer
 from capsc.ir.targets import Cluster
+
+_CALL_CYCLES = 150
+"""An allowance for a core to find its share of a tile, which takes divisions."""
+_ROW_CYCLES = 8
+"""An allowance for setting up the hardware loop over one row of a window."""
+_MAX_TAP_CYCLES, _AVERAGE_TAP_CYCLES = 3, 6
+"""About the instructions in `capsc_xp_max_of` and `capsc_xp_add_lanes`, for four channels."""
+_MAX_FINISH_CYCLES, _AVERAGE_FINISH_CYCLES = 30, 110
+"""Allowances for addressing and storing four channels. An average also requantizes them."""
+
+
+def _word_cycles(op: PoolOp) -> int:
+    """The time to pool four channels of one pixel."""
+    height, width = op.size
+    if isinstance(op, QAveragePool):
+        return _AVERAGE_FINISH_CYCLES + height * (_ROW_CYCLES + _AVERAGE_TAP_CYCLES * width)
+    return _MAX_FINISH_CYCLES + height * (_ROW_CYCLES + _MAX_TAP_CYCLES * width)
 
 
 def _divisors(op: QAveragePool, image: Shape) -> Array:
@@ -25,10 +42,11 @@ def _divisors(op: QAveragePool, image: Shape) -> Array:
 def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Variants:
     image, (height, width) = layer.input_shapes[0], op.size
     table = _divisors(op, image) if isinstance(op, QAveragePool) else None
-    word_cycles = 30 + height * (8 + 3 * width) if table is None else 110 + height * (8 + 6 * width)
+    word_cycles, depth = _word_cycles(op), image[-1]
 
     def tile_cycles(rows: int, columns: int, channels: int) -> int:
-        return 150 + ceil_div(rows * columns * ceil_div(channels, 4), chip.cores) * word_cycles
+        words = rows * columns * ceil_div(channels, 4)
+        return _CALL_CYCLES + ceil_div(words, chip.cores) * word_cycles
 
     def emit(ctx: EmitContext, tiling: Tiling) -> str:
         function, fill = "max", -128
@@ -36,7 +54,7 @@ def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Variants:
             "height": height,
             "width": width,
             "row_step": op.dilations[0] * tiling.pitch,
-            "column_step": op.dilations[1] * tiling.work.cell,
+            "column_step": op.dilations[1] * tiling.work.pixel_bytes,
         }
         if isinstance(op, QAveragePool):
             function, fill = "average", op.input_zero_point
@@ -46,7 +64,7 @@ def pool(chip: Cluster, layer: Layer, op: PoolOp) -> Variants:
 
     table_bytes = 0 if table is None else table.nbytes
     works = (
-        Work(layer, op, chip.cores, n, image[3] // n, tile_cycles, table_bytes=table_bytes)
-        for n in separate_groups(image[3])
+        Work(layer, op, chip.cores, n, depth // n, tile_cycles, table_bytes=table_bytes)
+        for n in separate_groups(depth)
     )
-    return fastest_kernel(chip, layer, (each for work in works for each in work.tilings()), emit)
+    return fastest_variant(chip, layer, (each for work in works for each in work.tilings()), emit)

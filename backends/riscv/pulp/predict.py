@@ -1,7 +1,8 @@
 """The two `capsc_cl_route_fn` of a routing layer, in assembly, for the usual kinds and sizes.
 
-For each input of its share, a core keeps a word for each j, which is the logit and then its
-exponential, followed by the int16 prediction; and last, the reciprocal of their total.
+For each input capsule of its share, a core keeps one pair for each output capsule j. A pair is a
+word that holds the logit and later its exponential, and then the int16 prediction. After the last
+pair comes one more word: the reciprocal of the exponentials' total.
 """
 
 from collections.abc import Iterator
@@ -12,24 +13,34 @@ from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.ops import QRouting
 
 _HELD = 8
-"""Words of weights, and sums, that are in registers at a time."""
-_MOST_INPUT_WORDS, _MOST_WORDS = 4, 128
+"""How many words of weights, or sums, are in registers at a time."""
+_MOST_INPUT_WORDS = 4
+"""An input capsule stays in registers."""
+_MOST_WORDS = 128
+"""The words of one pair's weights. They are unrolled, and the instruction cache is small."""
 
 
-def serves(op: QRouting) -> bool:
-    _, _, size, input_size = op.sizes
-    words = ceil_div(input_size, 4)
+def supports(op: QRouting) -> bool:
+    """Whether these routines can run the layer. capsc_cl_predict.h runs any other."""
+    words = ceil_div(op.sizes.input_size, 4)
     is_plain = op.prior is None and op.offset is None and op.input_zero_point == 0
-    is_small = words <= _MOST_INPUT_WORDS and size * words <= _MOST_WORDS
+    is_small = words <= _MOST_INPUT_WORDS and op.sizes.output_size * words <= _MOST_WORDS
     return is_plain and is_small and op.softmax_over == "outputs"
 
 
 def add_up(op: QRouting, record_bytes: int) -> str:
-    return _Writer(op, record_bytes).add_up()
+    """The routine for CAPSC_CL_ADD_UP."""
+    task = "Routing with equal couplings: adds the predictions of some input capsules to the sums."
+    return _Writer(op, record_bytes, task).add_up()
 
 
 def couple(op: QRouting, record_bytes: int) -> str:
-    return _Writer(op, record_bytes).couple()
+    """The routine for CAPSC_CL_COUPLE."""
+    task = (
+        "Routing by agreement: predicts from some input capsules, takes the softmax of their "
+        "logits over the outputs, and adds coupling times prediction to the sums."
+    )
+    return _Writer(op, record_bytes, task).couple()
 
 
 def _parts(size: int, longest: int) -> list[range]:
@@ -37,26 +48,59 @@ def _parts(size: int, longest: int) -> list[range]:
 
 
 class _Writer:
-    def __init__(self, op: QRouting, record_bytes: int) -> None:
-        self.op, self.record_bytes, self.code = op, record_bytes, Routine(7)
-        inputs, self.outputs, self.size, self.input_size = op.sizes
+    def __init__(self, op: QRouting, record_bytes: int, task: str) -> None:
+        inputs, self.outputs, self.output_size, self.input_size = op.sizes
         self.words, self.is_shared = ceil_div(self.input_size, 4), len(op.weights) < inputs
-        self.pair_bytes = 4 + 4 * ceil_div(self.size, 2)
-        self.a, self.b, self.count, self.table, self.v, self.pairs, self.sums = self.code.arguments
-        self.u, self.held = self.code.registers(self.words), self.code.registers(_HELD)
+        self.op, self.record_bytes = op, record_bytes
+        self.pair_bytes = 4 + 4 * ceil_div(self.output_size, 2)
+        sizes = (
+            f"Input capsules have {self.input_size} values, and there are {self.outputs} output "
+            f"capsules of {self.output_size}. Weights have {op.weight_bits} bits."
+        )
+        self.code = code = Routine(
+            f"{task} {sizes}",
+            [
+                "inputs: int8 capsules",
+                f"records: each capsule's scale{'' if self.is_shared else ' and weights'}",
+                "count: input capsules, from 1 to 16",
+                f"table: the exponentials{', and then the weights' if self.is_shared else ''}",
+                "agreement: V, int16 for each output value",
+                "pairs: scratch for logits and predictions",
+                "sums: int64 for each output value",
+            ],
+        )
+        self.inputs, self.records, self.count, self.table, self.agreement, self.pairs, self.sums = (
+            code.arguments
+        )
+        self.u = code.registers(self.words, "the input capsule")
+        self.held = code.registers(
+            _HELD, "weights and their dot products, unless a step names them"
+        )
 
     def add_up(self) -> str:
-        """A sum keeps 128 in its low byte, so that adding a product and dropping that rounds it."""
-        code, (matrix, first_matrix) = self.code, (self.v, self.pairs)
-        u, record, scale, half, stride, skip = code.registers(6)
-        totals = code.registers(min(self.size, (7 - self.words) // 2 * 2))
+        """Each product must be rounded by itself, to a multiple of 256. So a total's low byte is
+        set to 128 before each is added, and whatever is left there afterwards is dropped."""
+        code, (matrix, first_matrix) = self.code, (self.agreement, self.pairs)
+        u, record = code.register("the next input capsule"), code.register("its record")
+        scale, half = code.register("its scale"), code.register("128, for rounding")
+        stride = code.register("the bytes of a record")
+        skip = code.register("the step from the last word of these weights to the next capsule's")
+        count = min(
+            self.output_size, (7 - self.words) // 2 * 2
+        )  # an even number of those that are left
+        totals = code.registers(count, "the totals of some output values, times 256")
+        code.step("Add up", weights=matrix, first_weights=first_matrix, outputs_left=self.table)
         code.constant(half, 128)
         code.constant(stride, self.record_bytes)
         self._first_matrix(first_matrix)
         for part in self._each_output(self.table, len(totals) + len(totals) % 2):
             size = 4 * self._stored_words(len(part))
             code.constant(skip, (0 if self.is_shared else self.record_bytes) + 4 - size)
-            code.emit(f"mv {u}, {self.a}", f"mv {record}, {self.b}", f"mv {matrix}, {first_matrix}")
+            code.emit(
+                f"mv {u}, {self.inputs}",
+                f"mv {record}, {self.records}",
+                f"mv {matrix}, {first_matrix}",
+            )
             code.emit(*(f"mv {each}, {half}" for each in totals[: len(part)]))
             with code.loop(0, self.count):
                 self._read_input(u)
@@ -75,28 +119,37 @@ class _Writer:
 
     def couple(self) -> str:
         code = self.code
-        spare = code.registers(9)
-        pair, peak, turns, last, *others = spare
+        spare = code.registers(9, "temporaries, named at each step")
+        pair, peak, outputs, last, *others = spare
+        code.step("For each input capsule", pair=pair, peak=peak, outputs=outputs, last_entry=last)
         code.emit(f"mv {pair}, {self.pairs}")
-        code.constant(turns, self.outputs)
+        code.constant(outputs, self.outputs)
         code.constant(last, len(EXP_TABLE) - 1)
         with code.loop(1, self.count):
-            self._logits(pair, peak, turns, others)
-            self._exponentials(pair, peak, turns, last)
+            self._logits(pair, peak, outputs, others)
+            self._exponentials(pair, peak, outputs, last)
         self._accumulate(spare)
         return code.text()
 
-    def _logits(self, pair: str, peak: str, turns: str, spare: list[str]) -> None:
+    def _logits(self, pair: str, peak: str, outputs: str, spare: list[str]) -> None:
         code, (scale, logit, v, agreement, matrix) = self.code, spare
-        code.load(scale, self.b)
-        self._read_input(self.a)
+        code.step(
+            "Predictions and logits",
+            scale=scale,
+            logit=logit,
+            v_pointer=v,
+            v_word=agreement,
+            shared_weights=matrix,
+        )
+        code.load(scale, self.records)
+        self._read_input(self.inputs)
         code.emit(f"lui {peak}, 0x80000")
         if self.is_shared:
             self._first_matrix(matrix)
-        code.emit(f"mv {v}, {self.v}")
-        with code.loop(0, turns):
-            for batch in self._batches(self.size):
-                products = self._dots(matrix if self.is_shared else self.b, len(batch), 4)
+        code.emit(f"mv {v}, {self.agreement}")
+        with code.loop(0, outputs):
+            for batch in self._batches(self.output_size):
+                products = self._dots(matrix if self.is_shared else self.records, len(batch), 4)
                 for d in range(0, len(batch), 2):
                     low, *high = both = products[d : d + 2]
                     code.load(agreement, v)
@@ -110,13 +163,16 @@ class _Writer:
             code.store(logit, pair, self.pair_bytes)
             code.xpulp("p.max", peak, peak, logit)
 
-    def _exponentials(self, pair: str, peak: str, turns: str, last: str) -> None:
-        """Each turn loads the next logit. The last reads the reciprocal's word, and ignores it."""
+    def _exponentials(self, pair: str, peak: str, outputs: str, last: str) -> None:
+        """Each iteration preloads the next logit. The last loads the reciprocal's word, unused."""
         code, (ahead, logit, e, total, *_) = self.code, self.held
+        code.step(
+            "Exponentials and 1 / total", next_pair=ahead, logit=logit, exponential=e, total=total
+        )
         code.advance([pair], -self.outputs * self.pair_bytes, e)
         code.emit(f"mv {ahead}, {pair}", f"mv {total}, zero")
         code.load(logit, ahead, self.pair_bytes)
-        with code.loop(0, turns):
+        with code.loop(0, outputs):
             code.xpulp("p.subuRN", e, peak, logit, self.op.logit_shift)
             code.xpulp("p.min", e, e, last)
             code.emit(f"slli {e}, {e}, 1")
@@ -130,11 +186,22 @@ class _Writer:
 
     def _accumulate(self, spare: list[str]) -> None:
         code, (pair, reciprocal, stride, c, shifted, *words) = self.code, spare
-        first_pair, first_reciprocal = self.pairs, self.b
+        first_pair, first_reciprocal = self.pairs, self.records
+        code.step(
+            "Sum coupling times prediction",
+            outputs_left=self.inputs,
+            first_reciprocal=first_reciprocal,
+            pair=pair,
+            reciprocal=reciprocal,
+            stride=stride,
+            coupling=(c, shifted),
+            prediction=words,
+            totals=self.held,
+        )
         code.constant(stride, self.outputs * self.pair_bytes + 4)
         code.emit(f"add {first_reciprocal}, {first_pair}, {stride}")
         code.emit(f"addi {first_reciprocal}, {first_reciprocal}, -4")
-        for part in self._each_output(self.a, _HELD):
+        for part in self._each_output(self.inputs, _HELD):
             totals = self.held[: len(part)]
             code.emit(f"mv {pair}, {first_pair}", f"mv {reciprocal}, {first_reciprocal}")
             code.emit(*(f"mv {each}, zero" for each in totals))
@@ -149,24 +216,25 @@ class _Writer:
                 for d, total in enumerate(totals):
                     code.xpulp("pv.sdotsp.h", total, words[d // 2], shifted if d % 2 else c)
             self._flush(totals, words[:3])
-            if part.stop == self.size:
+            if part.stop == self.output_size:
                 code.emit(f"addi {first_pair}, {first_pair}, {self.pair_bytes}")
 
     def _each_output(self, counter: str, longest: int) -> Iterator[range]:
         """A loop over j, whose body the caller writes for each part of an output capsule."""
         self.code.constant(counter, self.outputs)
         self.code.label(1)
-        yield from _parts(self.size, longest)
+        yield from _parts(self.output_size, longest)
         self.code.emit(f"addi {counter}, {counter}, -1", f"bnez {counter}, 1b")
 
     def _batches(self, size: int) -> list[range]:
+        """Runs of output values whose weights fit the held registers, in even lengths."""
         return _parts(size, _HELD // self.words // 2 * 2)
 
     def _stored_words(self, values: int) -> int:
         return ceil_div(values * self.words * self.op.weight_bits, 8)
 
     def _first_matrix(self, to: str) -> None:
-        start = (self.table, EXP_TABLE.nbytes) if self.is_shared else (self.b, 4)
+        start = (self.table, EXP_TABLE.nbytes) if self.is_shared else (self.records, 4)
         self.code.emit("addi {}, {}, {}".format(to, *start))
 
     def _read_input(self, pointer: str) -> None:
@@ -174,12 +242,12 @@ class _Writer:
             self.code.load(each, pointer, min(4, self.input_size - 4 * k))
 
     def _dots(self, matrix: str, values: int, last_step: int | str) -> list[str]:
-        """The registers that hold the next rows of a matrix, dotted with u."""
-        code, count, is_packed = self.code, self._stored_words(values), self.op.weight_bits == 4
+        """Dot the next `values` rows of a matrix with u, and return the results' registers."""
+        code, count, is_4_bit = self.code, self._stored_words(values), self.op.weight_bits == 4
         for n in range(count):
-            to = self.held[2 * n + 1 if is_packed else n]
+            to = self.held[2 * n + 1 if is_4_bit else n]
             code.load(to, matrix, 4 if n + 1 < count else last_step)
-        for n in range(count if is_packed else 0):
+        for n in range(count if is_4_bit else 0):
             code.unpack(*self.held[2 * n : 2 * n + 2])
         for n in range(values * self.words):
             k = n % self.words
@@ -188,8 +256,9 @@ class _Writer:
         return self.held[: values * self.words : self.words]
 
     def _flush(self, totals: list[str], spare: list[str]) -> None:
-        """Add them to the next 64-bit sums."""
+        """Add the 32-bit `totals` to the next 64-bit sums."""
         code, (low, high, sign) = self.code, spare
+        code.step("Add the totals to the 64-bit sums", low=low, high=high, sign=sign)
         for total in totals:
             code.emit(f"lw {low}, 0({self.sums})", f"lw {high}, 4({self.sums})")
             code.emit(f"srai {sign}, {total}, 31", f"add {low}, {low}, {total}")

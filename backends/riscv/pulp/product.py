@@ -3,6 +3,7 @@
 Sixteen sums stay in registers. For each word of a window, that takes 8 loads and 16 dot products.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,69 +15,98 @@ from capsc.ir.ops import QConv, RequantizingOp
 BLOCK = 4
 """Output channels, and also pixels, that are computed together."""
 LONGEST_UNROLLED = 3
-"""Words. More make a hardware loop."""
+"""The most words of a run that are unrolled. A longer run is a hardware loop."""
 
 _FIELDS = "window output remaining columns wrap step weights weights_end count cursor rows"
 _JOB = {name: 4 * number for number, name in enumerate(_FIELDS.split())}
 """The offsets in a `capsc_cl_product`."""
 
 Level = tuple[int, int]
-"""A loop over a window: its count, and the bytes from one turn's start to the next one's."""
+"""A loop over a window: its count, and the bytes from one iteration's start to the next's."""
 
 
 def doubles_multipliers(op: RequantizingOp) -> bool:
-    """Then the upper word of a product keeps the bit that rounds it."""
+    """Whether twice each multiplier fits int32. If so, the upper word of a product with that keeps
+    the bit that rounds it, and one `mulh` does for the whole 64-bit product."""
     return bool(np.abs(op.multiplier.astype(np.int64)).max() < 1 << 30)
 
 
 @dataclass(frozen=True)
-class Walk:
+class WindowLoops:
+    """How a routine goes through the words of a window in L1."""
+
     levels: tuple[Level, ...]
     """From the innermost. None has a count of 1."""
     pixel_step: int
+    """The bytes from one pixel's window to the next one's."""
 
 
-def multiply(op: QConv, walk: Walk, pixels: int, channels: int) -> str:
-    """For groups of `pixels` pixels, and the first `channels` of each block."""
-    return _Writer(op, walk, pixels, channels).write()
+def multiply(op: QConv, loops: WindowLoops, pixels: int, channels: int) -> str:
+    """The routine for groups of `pixels` pixels, and the first `channels` of each block."""
+    return _Writer(op, loops, pixels, channels).write()
+
+
+def _purpose(op: QConv, loops: WindowLoops, pixels: int, channels: int) -> str:
+    words = math.prod(count for count, _ in loops.levels)
+    weights = "depthwise" if op.is_depthwise else f"{op.weight_bits}-bit"
+    return (
+        f"Convolution: multiplies blocks of {weights} filters by {words}-word windows of int8 "
+        f"input, {channels} channel(s) x {pixels} pixel(s) at a time, and requantizes the sums "
+        f"to int{op.bits}. Adjacent pixels have windows {loops.pixel_step} byte(s) apart."
+    )
 
 
 class _Writer:
-    def __init__(self, op: QConv, walk: Walk, pixels: int, channels: int) -> None:
-        self.op, self.walk, self.code = op, walk, Routine(1)
-        (self.job,), (self.w,) = self.code.arguments, self.code.registers(1)
-        self.x, self.spare = self.code.registers(pixels), self.code.registers(6)
-        self.sums = [self.code.registers(pixels) for _ in range(channels)]
+    def __init__(self, op: QConv, loops: WindowLoops, pixels: int, channels: int) -> None:
+        job = "the product's description, whose cursor and rows fields serve as spill slots"
+        code = Routine(_purpose(op, loops, pixels, channels), [job])
+        self.op, self.loops, self.code = op, loops, code
+        (self.job,), self.w = code.arguments, code.register("the next word of the block of filters")
+        self.x = code.registers(pixels, "the next word of each pixel's window")
+        self.spare = code.registers(6, "temporaries, named at each step")
+        self.sums = [
+            code.registers(pixels, f"the sum of channel {channel}, for each pixel")
+            for channel in range(channels)
+        ]
 
     def write(self) -> str:
-        code, (a, b, c, *_) = self.code, self.spare
+        code, (step, output, count, *_) = self.code, self.spare
         code.label(1)
         self._find_windows()
         code.label(2)
+        code.step("Start a block's sums from its biases")
         for number, sums in enumerate(self.sums):
             code.emit(*(f"lw {each}, {4 * number}({self.w})" for each in sums))
         code.emit(f"addi {self.w}, {self.w}, {4 * BLOCK}")
-        self._window(self.walk.levels, BLOCK if self.op.is_depthwise else 0)
+        code.step("Multiply", weights=self.spare[:2], inputs=self.spare[2 : 2 + len(self.x)])
+        self._window(self.loops.levels, BLOCK if self.op.is_depthwise else 0)
         self._requantize()
         self._store()
-        self._get(step=a, output=b, count=c)
-        code.emit(f"slli {a}, {a}, {len(self.x) // 2}", f"add {b}, {b}, {a}", f"addi {c}, {c}, -1")
-        self._put(output=b, count=c)
-        code.emit(f"bnez {c}, 1b")
+        code.step("Go to the next group of pixels", step=step, output=output, count=count)
+        self._get(step=step, output=output, count=count)
+        code.emit(f"slli {step}, {step}, {len(self.x) // 2}")  # times 1 or 4 pixels
+        code.emit(f"add {output}, {output}, {step}", f"addi {count}, {count}, -1")
+        self._put(output=output, count=count)
+        code.emit(f"bnez {count}, 1b")
         return code.text()
 
     def _get(self, **fields: str) -> None:
-        self.code.emit(*(f"lw {to}, {_JOB[name]}({self.job})" for name, to in fields.items()))
+        """Load fields of the `capsc_cl_product` into registers."""
+        for name, register in fields.items():
+            self.code.emit(f"lw {register}, {_JOB[name]}({self.job}) /* {name} */")
 
     def _put(self, **fields: str) -> None:
-        self.code.emit(*(f"sw {value}, {_JOB[name]}({self.job})" for name, value in fields.items()))
+        """Store registers in fields of the `capsc_cl_product`."""
+        for name, register in fields.items():
+            self.code.emit(f"sw {register}, {_JOB[name]}({self.job}) /* {name} */")
 
     def _find_windows(self) -> None:
         code, (window, remaining, output, spare, *_) = self.code, self.spare
+        code.step("Find each pixel's window", window=window, remaining=remaining, output=output)
         self._get(window=window, remaining=remaining, output=output, weights=self.w)
         for x in self.x:
             code.emit(f"mv {x}, {window}", f"addi {remaining}, {remaining}, -1")
-            code.advance([window], self.walk.pixel_step, spare)
+            code.advance([window], self.loops.pixel_step, spare)
             code.emit(f"bnez {remaining}, 3f")
             self._get(wrap=spare, columns=remaining)
             code.emit(f"add {window}, {window}, {spare}")
@@ -108,18 +138,19 @@ class _Writer:
         return code.advance(self.x, then - count * step, counter)
 
     def _word(self, step: int) -> None:
+        """Multiply one word of each window by one of each filter, and step the windows on."""
         code, (first, second, *inputs) = self.code, self.spare
-        is_packed = self.op.weight_bits == 4 and not self.op.is_depthwise
-        code.load(second if is_packed else first, self.w)
+        is_4_bit = self.op.weight_bits == 4 and not self.op.is_depthwise
+        code.load(second if is_4_bit else first, self.w)
         for to, x in zip(inputs, self.x, strict=False):
             code.load(to, x, step if is_immediate(step) else 0)
         for channel in range(BLOCK):
             weights, other = (second, first) if channel % 2 else (first, second)
-            if is_packed and channel % 2 == 0:
+            if is_4_bit and channel % 2 == 0:
                 if channel:
                     code.load(second, self.w)
                 code.unpack(first, second)
-            elif not is_packed and channel + 1 < BLOCK:
+            elif not is_4_bit and channel + 1 < BLOCK:
                 code.load(other, self.w)
             for sums in self.sums[channel : channel + 1]:
                 for total, x in zip(sums, inputs, strict=False):
@@ -128,8 +159,9 @@ class _Writer:
             code.advance(self.x, step, first)
 
     def _requantize(self) -> None:
-        """Leave each sum rescaled, or twice that and not yet rounded."""
+        """Scale each sum. With doubled multipliers it is left doubled, for `_store` to round."""
         code, op, (*factors, low, _) = self.code, self.op, self.spare
+        code.step("Requantize", multipliers=factors)
         for each in factors:
             code.load(each, self.w)
         for factor, sums in zip(factors, self.sums, strict=False):
@@ -146,6 +178,14 @@ class _Writer:
         code, op, (output, step, offset, low, high, end) = self.code, self.op, self.spare
         limits, size, halves = np.iinfo(op.dtype), op.bits // 8, int(doubles_multipliers(op))
         is_clamped = (op.low, op.high) != (limits.min, limits.max)
+        code.step(
+            "Add the zero point, clamp and store",
+            output=output,
+            step=step,
+            zero_point=offset,
+            limits=(low, high),
+            weights_end=end,
+        )
         self._get(cursor=output, step=step)
         code.constant(offset, (op.zero_point << halves) + halves)
         code.emit(f"addi {end}, {output}, {BLOCK * size}")

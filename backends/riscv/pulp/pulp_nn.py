@@ -10,7 +10,7 @@ import numpy as np
 from capsc.backends.api import Variants
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.riscv.pulp.memory import ceil_div, fastest, kernel_of
+from capsc.backends.riscv.pulp.memory import ceil_div, fastest, variant_of
 from capsc.backends.riscv.pulp.tiles import Tiling, Weights, Work, lengths, run_tiles
 from capsc.ir.errors import UsageError
 from capsc.ir.graph import Array
@@ -19,7 +19,9 @@ from capsc.ir.plan import Layer
 from capsc.ir.targets import Cluster, Target
 
 _FACTOR_BYTES = 16
-"""Of k and λ."""
+"""The bytes of one channel's k and λ, both int64."""
+_CALL_CYCLES, _PIXEL_CYCLES, _OUTPUT_CYCLES = 300, 150, 40
+"""Allowances for a call, for setting up a pixel's im2col, and for requantizing in 64 bits."""
 
 
 def check_cores(target: Target) -> None:
@@ -42,10 +44,14 @@ def _factors(op: QConv) -> tuple[Array, Array] | None:
 
 
 def _split(depth: int, cores: int, rows: int, columns: int, channels: int) -> tuple[int, str]:
-    """The cycles and the name of the library's fastest function for a tile."""
+    """The cycles and the name of the library's fastest function for a tile.
+
+    `depth` is the number of weights in a filter.
+    """
 
     def cycles(pixels: int, channels: int) -> int:
-        return 300 + pixels * (150 + 2 * depth + channels * (40 + depth * 2 // 3))
+        im2col, macs = 2 * depth, depth * 2 // 3  # allowances: 2 cycles a byte, and 2/3 a MAC
+        return _CALL_CYCLES + pixels * (_PIXEL_CYCLES + im2col + channels * (_OUTPUT_CYCLES + macs))
 
     splits = [
         (cycles(ceil_div(rows, cores) * columns, channels), "Ho"),
@@ -63,7 +69,8 @@ def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
     depth, outputs = op.weights[0].size, len(op.weights) // op.groups
 
     def split_of(tiling: Tiling) -> str:
-        return _split(depth, chip.cores, tiling.rows, tiling.columns, tiling.work.slice)[1]
+        _, name = _split(depth, chip.cores, tiling.rows, tiling.columns, tiling.work.slice)
+        return name
 
     def emit(ctx: EmitContext, tiling: Tiling) -> str:
         step = tiling.work.slice
@@ -99,4 +106,4 @@ def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
         for channels in lengths(outputs, 4)
     )
     best = fastest(chip, (tiling for work in works for tiling in work.tilings()))
-    return kernel_of(best, emit, f"pulp_nn_conv_{split_of(best)}_parallel") if best else []
+    return variant_of(best, emit, f"pulp_nn_conv_{split_of(best)}_parallel") if best else []

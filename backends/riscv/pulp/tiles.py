@@ -1,33 +1,71 @@
-"""Cutting a layer with a sliding window into tiles for `capsc_cl_tiles_run`."""
+"""Cutting a layer with a sliding window into tiles for `capsc_cl_tiles_run`.
+
+The input is int8: the kernels that use this take no other width.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.riscv.pulp.memory import L1, LAYER_CYCLES, ceil_div, dma_cycles, pair_field
+from capsc.backends.riscv.pulp.memory import (
+    L1,
+    LAYER_CYCLES,
+    ceil_div,
+    dma_cycles,
+    pair_field,
+)
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import WindowOp
 from capsc.ir.plan import Layer
 
 _PARTS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64, 128, 256)
-"""How many tiles an axis may be cut into, beside one for each output."""
+"""The numbers of tiles that are tried along an axis. One tile for each output is tried too."""
 _TILE_CYCLES = 450
-"""Roughly what it takes to step to a tile, start its transfers and meet at its end."""
-_STAGE_CYCLES, _STAGE_ROW_CYCLES, _STAGE_WORD_CYCLES = 250, 130, 4.5
+"""An allowance for stepping to a tile, starting its transfers, and the barrier at its end."""
+_PACK_CYCLES, _PACK_ROW_CYCLES = 250, 130
+"""Allowances for packing a tile's input: its geometry and barrier, and the calls for each row."""
+_PACK_WORD_CYCLES = 4.5
+"""The load, xor and store of `capsc_xp_copy`, with an allowance for stalls and misaligned words."""
+
+
+class Image(NamedTuple):
+    height: int
+    width: int
+    channels: int
+
+
+class _Transfers(NamedTuple):
+    """How often, in the whole layer, each kind of data is moved."""
+
+    inputs: int
+    weights: int
+    outputs: int
+
+
+class _Layout(NamedTuple):
+    """Where a tiling's buffers lie in L1."""
+
+    l1_bytes: int
+    scratch_at: int
+    fields: dict[str, Field]
+    """The offsets that a `capsc_cl_tiles` holds."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The bytes of one slice of output channels."""
+    """The weights of one slice of output channels."""
 
     stored: int = 0
+    """Their bytes in L2."""
     expanded: int = 0
-    """In L1, if the cores must first rewrite them."""
+    """Their bytes once the cores have rewritten them in L1, or 0 if they are used as stored."""
     expand_cycles: int = 0
-    stay_in_l2: bool = False
+    in_l2: bool = False
+    """Whether the cores read them in L2, so that they take no room in L1."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +77,9 @@ class Work:
     cores: int
     groups: int
     slice: int
+    """The output channels in a tile."""
     tile_cycles: Callable[[int, int, int], int]
-    """For so many rows, columns and channels."""
+    """The time to compute a tile, from its rows, columns and channels."""
     weights: Weights = Weights()
     table_bytes: int = 0
     scratch_bytes: int = 0
@@ -48,27 +87,28 @@ class Work:
     """Whether the kernel wants unsigned bytes."""
 
     @cached_property
-    def image(self) -> tuple[int, ...]:
-        return self.layer.input_shapes[0][1:]
+    def image(self) -> Image:
+        return Image(*self.layer.input_shapes[0][1:])
 
     @cached_property
-    def result(self) -> tuple[int, ...]:
-        return shape_of(self.layer.output)[1:]
+    def result(self) -> Image:
+        return Image(*shape_of(self.layer.output)[1:])
 
     @property
-    def cell(self) -> int:
-        return self.image[2] // self.groups
+    def pixel_bytes(self) -> int:
+        """The bytes of one group's channels in an input pixel."""
+        return self.image.channels // self.groups
 
     @property
     def group_outputs(self) -> int:
-        return self.result[2] // self.groups
+        return self.result.channels // self.groups
 
     def tilings(self) -> Iterator["Tiling"]:
         height, width, _ = self.result
         sizes = [(rows, width) for rows in lengths(height)]
         sizes += [(1, columns) for columns in lengths(width) if columns < width]
-        for (rows, columns), prefetches in itertools.product(sizes, (True, False)):
-            yield Tiling(self, rows, columns, prefetches)
+        for (rows, columns), double_buffered in itertools.product(sizes, (True, False)):
+            yield Tiling(self, rows, columns, double_buffered)
 
 
 def lengths(size: int, multiple: int = 1) -> list[int]:
@@ -78,35 +118,47 @@ def lengths(size: int, multiple: int = 1) -> list[int]:
 
 
 def separate_groups(channels: int) -> list[int]:
-    """How many groups may be made of channels that do not depend on each other."""
+    """Each number of equal groups that independent channels can be split into."""
     return [groups for groups in range(1, channels + 1) if channels % groups == 0]
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """A schedule whose tiles have `rows` × `columns` output pixels."""
+
     work: Work
     rows: int
     columns: int
-    prefetches: bool
+    double_buffered: bool
 
-    def reach(self, axis: int, outputs: int) -> int:
+    @property
+    def id(self) -> str:
+        """Such as "tile_4x28x16": rows, columns and channels, and then any fallback."""
+        buffers = "" if self.double_buffered else "_single_buffered"
+        weights = "_weights_in_l2" if self.work.weights.in_l2 else ""
+        return f"tile_{self.rows}x{self.columns}x{self.work.slice}{buffers}{weights}"
+
+    def input_span(self, axis: int, outputs: int) -> int:
+        """The input pixels, with padding, under so many outputs. Axis 0 is the rows."""
         return (outputs - 1) * self.work.op.strides[axis] + self.work.op.span(axis)
 
     @property
     def pitch(self) -> int:
-        return self.reach(1, self.columns) * self.work.cell
+        """The bytes of an input row in L1."""
+        return self.input_span(1, self.columns) * self.work.pixel_bytes
 
     @property
-    def is_staged(self) -> bool:
-        """A narrower last tile would arrive with another pitch, so it too is copied."""
+    def packs_input(self) -> bool:
+        """Whether the cores copy the input after it arrives: to make it unsigned, to pad it, or to
+        give a narrower last tile the pitch of the others."""
         work = self.work
-        return work.is_flipped or max(work.op.pads) > 0 or work.result[1] % self.columns > 0
+        return work.is_flipped or max(work.op.pads) > 0 or work.result.width % self.columns > 0
 
     @cached_property
     def _pieces(self) -> tuple[list[tuple[int, int]], ...]:
         """For rows, columns and channels: each length of tile, and how many have it."""
         work = self.work
-        cuts = (work.result[0], self.rows), (work.result[1], self.columns)
+        cuts = (work.result.height, self.rows), (work.result.width, self.columns)
         return tuple(
             [(n, count) for n, count in ((step, size // step), (size % step, 1)) if n]
             for size, step in (*cuts, (work.group_outputs, work.slice))
@@ -118,78 +170,84 @@ class Tiling:
         return itertools.product(*([n for n, _ in each] for each in self._pieces))
 
     @cached_property
-    def _counts(self) -> tuple[int, int, int]:
-        """How often input is fetched, weights are fetched, and output is stored."""
+    def _transfers(self) -> _Transfers:
         down, across, slices = (sum(count for _, count in each) for each in self._pieces)
         inputs, groups = down * across * self.work.groups, self.work.groups
-        return inputs, 1 if groups == slices == 1 else inputs * slices, inputs * slices
+        tiles = inputs * slices
+        return _Transfers(inputs, 1 if groups == slices == 1 else tiles, tiles)
 
     @cached_property
-    def _places(self) -> tuple[L1, int, dict[str, Field]]:
+    def _layout(self) -> _Layout:
         work, weights, l1 = self.work, self.work.weights, L1()
-        twice = [self.prefetches and count > 1 for count in self._counts]
+        two_inputs, two_weights, two_outputs = (
+            self.double_buffered and count > 1 for count in self._transfers
+        )
         table, scratch = l1.take(work.table_bytes), l1.take(work.scratch_bytes)
-        staged = self.reach(0, self.rows) * self.pitch
-        if self.is_staged:
+        padded_bytes = self.input_span(0, self.rows) * self.pitch
+        if self.packs_input:
             height, width = self._inside(self.rows, self.columns)
-            inputs = l1.take(height * width * work.cell), l1.take(staged)
+            inputs = l1.take(height * width * work.pixel_bytes), l1.take(padded_bytes)
         else:
-            inputs = l1.pair(staged, twice[0])
+            inputs = l1.pair(padded_bytes, two_inputs)
         if weights.expanded:
             filters = l1.take(weights.stored), l1.take(weights.expanded)
         else:
-            filters = l1.pair(0 if weights.stay_in_l2 else weights.stored, twice[1])
-        outputs = l1.pair(self.rows * self.columns * work.slice * work.op.bits // 8, twice[2])
+            filters = l1.pair(0 if weights.in_l2 else weights.stored, two_weights)
+        outputs = l1.pair(self.rows * self.columns * work.slice * work.op.bits // 8, two_outputs)
         pairs = {"input_at": inputs, "weights_at": filters, "output_at": outputs}
-        return l1, scratch, {"table_at": table} | {k: pair_field(v) for k, v in pairs.items()}
+        fields = {name: pair_field(offsets) for name, offsets in pairs.items()}
+        return _Layout(l1.size, scratch, {"table_at": table, **fields})
 
     @property
     def l1_bytes(self) -> int:
-        return self._places[0].size
+        return self._layout.l1_bytes
 
     @property
     def scratch_at(self) -> int:
-        return self._places[1]
+        return self._layout.scratch_at
 
     def _inside(self, rows: int, columns: int) -> tuple[int, int]:
+        """The most rows and columns of the image itself that lie under so many outputs."""
         height, width, _ = self.work.image
-        return min(self.reach(0, rows), height), min(self.reach(1, columns), width)
+        return min(self.input_span(0, rows), height), min(self.input_span(1, columns), width)
 
     def _fetch_cycles(self, rows: int, columns: int) -> int:
         work, (height, width) = self.work, self._inside(rows, columns)
         if work.groups == 1:
-            return dma_cycles(width * work.cell, height)
-        starts = height if width < work.image[1] else 0
-        return dma_cycles(work.cell, height * width) + starts * _STAGE_ROW_CYCLES
+            return dma_cycles(width * work.pixel_bytes, height)
+        starts = height if width < work.image.width else 0
+        return dma_cycles(work.pixel_bytes, height * width) + starts * _PACK_ROW_CYCLES
 
-    def _stage_cycles(self, rows: int, columns: int) -> float:
-        if not self.is_staged:
+    def _pack_cycles(self, rows: int, columns: int) -> float:
+        if not self.packs_input:
             return 0
-        height, cores = self.reach(0, rows), self.work.cores
-        words = height * self.reach(1, columns) * self.work.cell / 4
+        height, cores = self.input_span(0, rows), self.work.cores
+        words = height * self.input_span(1, columns) * self.work.pixel_bytes / 4
         calls = ceil_div(height, cores) + (cores > 1)
-        return _STAGE_CYCLES + calls * _STAGE_ROW_CYCLES + words * _STAGE_WORD_CYCLES / cores
+        return _PACK_CYCLES + calls * _PACK_ROW_CYCLES + words * _PACK_WORD_CYCLES / cores
 
     @cached_property
     def cycles(self) -> int:
-        work, weights, (inputs, loads, tiles) = self.work, self.work.weights, self._counts
-        filters = 0 if weights.stay_in_l2 else dma_cycles(weights.stored)
+        """Transfers overlap the work if double-buffered, but for the first and the last."""
+        work, weights, (inputs, loads, tiles) = self.work, self.work.weights, self._transfers
+        filters = 0 if weights.in_l2 else dma_cycles(weights.stored)
         total = float(LAYER_CYCLES + loads * weights.expand_cycles)
-        ends = 0.0
-        for (rows, a), (columns, b), (channels, c) in itertools.product(*self._pieces):
+        first_and_last = 0.0
+        for (rows, down), (columns, across), (channels, slices) in itertools.product(*self._pieces):
             pixel = channels * work.op.bits // 8
-            is_whole = channels == work.result[2]
+            is_whole = channels == work.result.channels
             store = dma_cycles(
                 *((rows * columns * pixel,) if is_whole else (pixel, rows * columns))
             )
             fetch = self._fetch_cycles(rows, columns)
-            ends = ends or fetch + filters + store
+            first_and_last = first_and_last or fetch + filters + store
             moving = store + (fetch * (inputs - 1) + filters * (loads - 1)) / tiles
             busy = work.tile_cycles(rows, columns, channels)
-            tile = max(busy, moving) if self.prefetches else busy + moving + _TILE_CYCLES / 4
-            tile += _TILE_CYCLES + self._stage_cycles(rows, columns) * inputs / tiles
-            total += a * b * c * work.groups * tile
-        return round(total + ends)
+            # A single buffer costs one more barrier, allowed for as a quarter of a tile's overhead.
+            tile = max(busy, moving) if self.double_buffered else busy + moving + _TILE_CYCLES / 4
+            tile += _TILE_CYCLES + self._pack_cycles(rows, columns) * inputs / tiles
+            total += down * across * slices * work.groups * tile
+        return round(total + first_and_last)
 
     def fields(
         self, ctx: EmitContext, compute: str, fill: int, weights: Array | None, table: Array | None
@@ -214,27 +272,27 @@ class Tiling:
             "input": ctx.offset(work.layer.inputs[0]),
             "output": ctx.offset(work.layer.output),
             **axes,
-            "input_channels": work.image[2],
+            "input_channels": work.image.channels,
             "output_bytes": op.bits // 8,
             "groups": work.groups,
             "group_outputs": work.group_outputs,
             "slice": work.slice,
-            "cell": work.cell,
+            "pixel_bytes": work.pixel_bytes,
             "pitch": self.pitch,
-            "is_staged": int(self.is_staged),
+            "packs_input": int(self.packs_input),
             "fill": _repeated(fill),
             "flip": _repeated(-128) if work.is_flipped else None,
             "slice_weight_bytes": work.weights.stored,
             "group_weight_bytes": None if weights is None else weights[0].nbytes,
             "table_bytes": None if table is None else table.nbytes,
-            "prefetches": int(self.prefetches),
-            "weights_stay": int(work.weights.stay_in_l2) or None,
-            **self._places[2],
+            "double_buffered": int(self.double_buffered),
+            "weights_in_l2": int(work.weights.in_l2) or None,
+            **self._layout.fields,
         }
 
 
 def _repeated(byte: int) -> int:
-    """A word of four such bytes."""
+    """An int32 whose four bytes all have this value."""
     return int.from_bytes(bytes([byte % 256] * 4), signed=True)
 
 

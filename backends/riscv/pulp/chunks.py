@@ -1,8 +1,9 @@
-"""Cutting a list of independent items into chunks for `capsc_cl_stream_sweep`."""
+"""Cutting a list of independent items into double-buffered chunks for `capsc_cl_chunks_sweep`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
@@ -11,17 +12,27 @@ from capsc.backends.riscv.pulp.tiles import lengths
 from capsc.ir.graph import Array
 
 _CHUNK_CYCLES = 350
-"""Roughly what it takes to share a chunk out, start its transfers and meet at its end."""
+"""An allowance for sharing a chunk out, starting its transfers, and the barrier at its end."""
+
+
+class ItemBytes(NamedTuple):
+    """The bytes of one item in each array of a `capsc_cl_chunks`: two inputs and the output."""
+
+    a: int
+    b: int = 0
+    output: int = 0
 
 
 @dataclass(frozen=True)
 class Items:
+    """A layer as `count` items that do not depend on each other, such as values or capsules."""
+
     count: int
-    sizes: tuple[int, int, int]
-    """The bytes of an item in the arrays a, b and output."""
+    sizes: ItemBytes
     item_cycles: float
     cores: int
     table: Array | None = None
+    """Constants that stay in L1 for the whole layer."""
 
     def chunkings(self) -> Iterator["Chunking"]:
         for chunk in sorted({*lengths(self.count, self.cores), 1}, reverse=True):
@@ -30,24 +41,32 @@ class Items:
 
 @dataclass(frozen=True)
 class Chunking:
+    """A schedule that takes the items through L1, `chunk` of them at a time."""
+
     items: Items
     chunk: int
     share_cycles: int = 0
     """What a core spends on each chunk, beside its items."""
 
     @property
+    def id(self) -> str:
+        return f"chunk_{self.chunk}"
+
+    @property
     def share(self) -> int:
+        """The most items of a chunk that one core takes."""
         return ceil_div(self.chunk, self.items.cores)
 
     @cached_property
     def _places(self) -> tuple[int, list[tuple[int, int]], L1]:
+        """The table's offset, each array's two offsets, and the allocator after those."""
         items, l1 = self.items, L1()
         table = l1.take(0 if items.table is None else items.table.nbytes)
         return table, [l1.pair(self.chunk * n, self.chunk < items.count) for n in items.sizes], l1
 
     @property
     def rest(self) -> L1:
-        """L1 with the stream's buffers taken."""
+        """An allocator for what the table and the chunks leave of L1."""
         return L1(self._places[2].end)
 
     @property
@@ -58,27 +77,27 @@ class Chunking:
     def cycles(self) -> int:
         items = self.items
 
-        def moving(count: int) -> int:
+        def transfer_cycles(count: int) -> int:
             return sum(dma_cycles(count * size) for size in items.sizes)
 
         def chunk_cycles(count: int) -> float:
             busy = self.share_cycles + ceil_div(count, items.cores) * items.item_cycles
-            return _CHUNK_CYCLES + max(busy, moving(count)) if count else 0
+            return _CHUNK_CYCLES + max(busy, transfer_cycles(count)) if count else 0
 
         whole, left = divmod(items.count, self.chunk)
         chunks = whole * chunk_cycles(self.chunk) + chunk_cycles(left)
-        return round(LAYER_CYCLES + moving(self.chunk) + chunks)
+        return round(LAYER_CYCLES + transfer_cycles(self.chunk) + chunks)
 
     def fields(
         self, ctx: EmitContext, compute: str, constants: Array | None = None
     ) -> dict[str, Field]:
-        """A `capsc_cl_stream`. Array b is `constants`, or else the layer's second input."""
+        """A `capsc_cl_chunks`. Array b is `constants`, or else the layer's second input."""
         items, layer, (table_at, buffers, _) = self.items, ctx.layer, self._places
         tensors = layer.inputs[0], layer.inputs[-1], layer.output
         arrays: dict[str, dict[str, Field]] = {
             name: {"offset": ctx.offset(tensor), "item_bytes": size, "at": pair_field(at)}
             for name, tensor, size, at in zip(
-                ("a", "b", "output"), tensors, items.sizes, buffers, strict=True
+                ItemBytes._fields, tensors, items.sizes, buffers, strict=True
             )
             if size
         }
