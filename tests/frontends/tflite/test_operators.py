@@ -6,7 +6,8 @@ import pytest
 import capsc
 from support.keras import library
 from support.tflite_files import saved
-from support.tflite_models import FLOAT, QUANTIZED, STATEFUL, conv_16x8, run_as_onnx, samples
+from support.tflite_models import conv_16x8, run_as_onnx, samples
+from support.tflite_operators import FLOAT, QUANTIZED, STATEFUL
 
 pytestmark = pytest.mark.filterwarnings("error::capsc.CapscWarning")
 
