@@ -22,7 +22,11 @@ _RANGES_KEY = "ai.capsc.ranges"
 
 @dataclass(frozen=True)
 class QuantParams:
-    """real = scale · (integer − zero_point). At 16 bits the zero point is 0."""
+    """real = scale · (integer − zero_point).
+
+    The zero point lies beyond the integer type if the range leaves zero out. Otherwise, at 16 bits,
+    it is 0.
+    """
 
     scale: float
     zero_point: int = 0
@@ -46,6 +50,17 @@ class QuantParams:
         """The greatest |integer − zero_point|."""
         low, high = self.limits
         return max(high - self.zero_point, self.zero_point - low)
+
+    @property
+    def offset(self) -> float:
+        """What the integer 0 stands for, if the range leaves zero out. Otherwise 0."""
+        low, high = self.limits
+        return 0 if low <= self.zero_point <= high else -self.zero_point * self.scale
+
+    @property
+    def centred(self) -> "QuantParams":
+        """The parameters with which the same integers stand for real − `offset`."""
+        return QuantParams(self.scale, 0, self.bits) if self.offset else self
 
     @property
     def range(self) -> Range:

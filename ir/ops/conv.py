@@ -25,7 +25,7 @@ from capsc.ir.ops.window import WindowOp
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QConv(WindowOp, RequantizingOp):
     weights: Array
-    """int8, or int16 at 16 `weight_bits`: [outputs, window height, window width, inputs / groups]"""
+    """int8 or int16 [outputs, window height, window width, inputs / groups]"""
     bias: Array
     """int32 [outputs]"""
     weight_bits: int = 8

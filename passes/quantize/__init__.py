@@ -3,7 +3,8 @@
 Each float tensor that is not fused away gets an integer tensor of the same name and shape, so the
 two graphs can be compared. The copies that this takes are for the layout pass to remove.
 
-`calibrate` finds the ranges, `widths` chooses 8 or 16 bits, and `rules` converts each op.
+`calibrate` finds the ranges, `widths` chooses 8 or 16 bits, `offsets` says which ranges may leave
+zero out, and `rules` converts each op.
 """
 
 import onnx_ir as ir
@@ -11,18 +12,20 @@ import onnx_ir as ir
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ports import PORT_BITS, Port, set_port
-from capsc.ir.quantization import Ranges, Scheme
+from capsc.ir.quantization import Ranges, Scheme, weight_scales_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
 from capsc.passes.quantize.calibrate.ranges import fit_ranges_to_readers
 from capsc.passes.quantize.chains import Chains
-from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule
+from capsc.passes.quantize.offsets import offset_tensors, written_wide
+from capsc.passes.quantize.precision import Precision
+from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule, Widths
 from capsc.passes.quantize.rules import OPERATORS, RULES, refusal, rule_for
 from capsc.passes.quantize.tuning import Tuning
-from capsc.passes.quantize.widths import wide_tensors
+from capsc.passes.quantize.widths import choose_widths, wide_tensors, widenable
 
-__all__ = ["OPERATORS", "RULES", "check_support", "quantize", "widened"]
+__all__ = ["OPERATORS", "RULES", "check_support", "quantize", "widened", "widest"]
 
 
 def check_support(model: ir.Model) -> None:
@@ -40,7 +43,7 @@ def check_support(model: ir.Model) -> None:
             )
     rules, errors = _rules(graph, Chains(graph))
     if errors:
-        q = Quantizer(graph, dict.fromkeys(ranged_names(model), (-1, 1)), "affine", set())
+        q = Quantizer(graph, dict.fromkeys(ranged_names(model), (-1, 1)), "affine", Widths())
         errors += [e for e in _convert(q, graph, rules) if not isinstance(e, RangeError)]
         raise refusal(graph, errors)
 
@@ -48,6 +51,15 @@ def check_support(model: ir.Model) -> None:
 def widened(model: ir.Model) -> set[ir.Value]:
     """The float tensors that `quantize` would give 16 bits."""
     return wide_tensors(model.graph, _rules(model.graph, Chains(model.graph))[0])
+
+
+def widest(model: ir.Model) -> Precision:
+    """Every tensor and every layer's weights that 16 bits could help."""
+    rules, _ = _rules(model.graph, Chains(model.graph))
+    free = widenable(model.graph, rules)
+    linear = (node for node in model.graph if node.op_type in ("Conv", "Gemm"))
+    weights = frozenset(node for node in linear if weight_scales_of(node.inputs[1]) is None)
+    return Precision(frozenset(free), weights)
 
 
 def _rules(graph: ir.Graph, chains: Chains) -> tuple[dict[ir.Node, Rule], list[NodeError]]:
@@ -76,15 +88,23 @@ def _convert(q: Quantizer, graph: ir.Graph, rules: dict[ir.Node, Rule]) -> list[
 
 @graph_pass(requires=[FLOAT, SIMPLIFIED], ensures=[INTEGER, HWC, PORTS])
 def quantize(
-    model: ir.Model, ranges: Ranges, scheme: Scheme = "affine", tuning: Tuning | None = None
+    model: ir.Model,
+    ranges: Ranges,
+    scheme: Scheme = "affine",
+    tuning: Tuning | None = None,
+    precision: Precision | None = None,
 ) -> ir.Model:
     check_support(model)
     chains = Chains(model.graph)
     rules, _ = _rules(model.graph, chains)
-    wide = wide_tensors(model.graph, rules)
-    q = Quantizer(
-        model.graph, fit_ranges_to_readers(model.graph, ranges, chains, wide), scheme, wide, tuning
-    )
+    precision = precision or Precision()
+    widths = choose_widths(model.graph, rules, precision, tuning or {})
+    offsets: set[ir.Value] = set()
+    if precision.offsets and scheme == "affine":
+        offsets = offset_tensors(model.graph, chains)
+        widths.tensors.update(written_wide(model.graph, ranges, chains) & offsets)
+    ranges = fit_ranges_to_readers(model.graph, ranges, chains, widths.tensors)
+    q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets)
     if errors := _convert(q, model.graph, rules):
         raise refusal(model.graph, errors)
     graph = q.builder.graph

@@ -1,7 +1,7 @@
 """What a rule uses to write the integer form of one float node."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypedDict
 
 import numpy as np
@@ -17,7 +17,13 @@ from capsc.ir.ops import IntegerOp, QCopy, QRequantize
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import PORT_BITS
 from capsc.ir.quantization import QuantParams, Range, Ranges, Scheme, find_qparams
-from capsc.passes.quantize.qparams import NARROW_BITS, WIDE_BITS, choose_qparams, widen
+from capsc.passes.quantize.qparams import (
+    NARROW_BITS,
+    WIDE_BITS,
+    choose_qparams,
+    offset_qparams,
+    widen,
+)
 from capsc.passes.quantize.tuning import LayerTuning, Tuning, layer_name
 
 
@@ -30,11 +36,23 @@ class Rule:
     """How one float op becomes integer ops."""
 
     convert: Callable[["Quantizer", ir.Node], None]
-    reads: Literal["int8", "int16", "as output", "precise"] = "int8"
-    """The input width that it prefers: fixed, that of its own output, or ("precise") 16 bits
-    except on feature maps. See `widths`."""
+    reads: Literal["int8", "int16", "either", "as output", "precise"] = "int8"
+    """The input width that it prefers: fixed, ("either") 8 bits unless it is widened, that of its
+    own output, or ("precise") 16 bits except on feature maps. See `widths`."""
     note: str = ""
     """For the table of operators."""
+
+
+@dataclass(frozen=True)
+class Widths:
+    """Which float tensors and nodes get 16 bits. `widths` works them out."""
+
+    tensors: set[ir.Value] = field(default_factory=set)
+    widened: set[ir.Value] = field(default_factory=set)
+    """Those among `tensors` that a `Precision` or the source model asks for."""
+    readers: set[ir.Node] = field(default_factory=set)
+    """The nodes that read a widened tensor."""
+    weights: set[ir.Node] = field(default_factory=set)
 
 
 class RangeError(NodeError):
@@ -61,8 +79,15 @@ class Result:
     qparams: QuantParams
     clamp: Range = UNBOUNDED
 
+    @property
+    def centred(self) -> "Result":
+        """The same integers as real − offset, which is all that a kernel can write."""
+        low, high = (limit - self.qparams.offset for limit in self.clamp)
+        return replace(self, qparams=self.qparams.centred, clamp=(low, high))
+
     def requantization(self, sum_scales: Array | float, largest_sum: int) -> Requantization:
         """The fields that requantize accumulators with these scales, and this bound, to it."""
+        assert not self.qparams.offset
         multiplier, shift = quantize_multipliers(np.atleast_1d(sum_scales) / self.qparams.scale)
         if largest_sum << shift > INT32_MAX:
             raise RangeError(
@@ -80,7 +105,7 @@ class Result:
 class Quantizer:
     """The integer graph so far, and the integer form of each float tensor in it.
 
-    `wide` holds the float tensors that get 16 bits.
+    `offsets` holds the float tensors whose range may leave zero out.
     """
 
     def __init__(
@@ -88,17 +113,19 @@ class Quantizer:
         graph: ir.Graph,
         ranges: Ranges,
         scheme: Scheme,
-        wide: set[ir.Value],
+        widths: Widths,
         tuning: Tuning | None = None,
+        offsets: Collection[ir.Value] = (),
     ) -> None:
         self.ranges = ranges
         self.scheme = scheme
         self.builder = Builder(graph.name or "model")
-        self._wide = wide
+        self.widths = widths
+        self._offsets = offsets
         self._tuning = tuning or {}
         self._integers: dict[ir.Value, ir.Value] = {
             value: self.builder.input(
-                name_of(value), shape_of(value), self.choose_qparams(value, PORT_BITS)
+                name_of(value), shape_of(value), self.choose_qparams(value, PORT_BITS, offset=True)
             )
             for value in graph.inputs
         }
@@ -124,17 +151,32 @@ class Quantizer:
         return self._tuning.get(node) or LayerTuning()
 
     def choose_qparams(
-        self, value: ir.Value, bits: int | None = None, symmetric: bool = False
+        self,
+        value: ir.Value,
+        bits: int | None = None,
+        symmetric: bool = False,
+        offset: bool = False,
     ) -> QuantParams:
-        """The parameters for a float tensor's range, unless the source model fixed its own."""
-        bits = bits or (WIDE_BITS if value in self._wide else NARROW_BITS)
+        """The parameters for a float tensor's range, unless the source model fixed its own.
+
+        `offset` says that the caller can write a tensor whose range leaves zero out.
+        """
+        bits = bits or (WIDE_BITS if value in self.widths.tensors else NARROW_BITS)
         fixed = find_qparams(value)
         if fixed and fixed.bits == bits and not (symmetric and fixed.zero_point):
             return fixed
         if not fixed and name_of(value) not in self.ranges:
             raise Uncalibrated(value.name)
         limits = fixed.range if fixed else self.ranges[name_of(value)]
+        if offset and value in self._offsets and (params := offset_qparams(limits, bits)):
+            return params
         return choose_qparams(limits, bits, self.scheme, symmetric)
+
+    def features(self, node: ir.Node) -> ir.Value:
+        """The input of a convolution, a dense layer or a pool: 8 bits, unless it is widened."""
+        if node in self.widths.weights:
+            return self.integer(node.inputs[0], WIDE_BITS)
+        return self.integer(node.inputs[0], None if node in self.widths.readers else NARROW_BITS)
 
     def integer(self, value: ir.Value | None, bits: int | None = None) -> ir.Value:
         """The integer form of a float tensor, requantized to `bits` if it has another width."""
@@ -147,7 +189,11 @@ class Quantizer:
         assert bits is not None
         if (value, bits) not in self._converted:
             source = qparams(stored)
-            params = widen(source, bits) if bits > source.bits else self.choose_qparams(value, bits)
+            params = (
+                widen(source, bits)
+                if bits > source.bits
+                else self.choose_qparams(value, bits, offset=True)
+            )
             reader = value.producer() or value.consumers()[0]
             op = self.requantize_op(stored, Result(reader, value, params))
             self._converted[value, bits] = self.builder.add(
@@ -157,10 +203,12 @@ class Quantizer:
 
     def requantize_op(self, x: ir.Value, result: Result) -> QRequantize:
         source = qparams(x)
-        requantization = result.requantization(source.scale, 1 << source.bits)
-        return QRequantize(input_zero_point=source.zero_point, **requantization)
+        zero_point = source.zero_point + round(result.qparams.offset / source.scale)
+        largest = max(1 << source.bits, replace(source, zero_point=zero_point).largest_offset)
+        requantization = result.centred.requantization(source.scale, largest)
+        return QRequantize(input_zero_point=zero_point, **requantization)
 
-    def result(self, node: ir.Node) -> Result:
+    def result(self, node: ir.Node, offset: bool = False) -> Result:
         """The result of a node that can clamp, with any Relu or Clip after it fused in."""
         value, (low, high) = node.outputs[0], clamp_of(node) or UNBOUNDED
         while not find_qparams(value) and (follower := sole_consumer(value)):
@@ -169,7 +217,7 @@ class Quantizer:
             low, high = (min(max(limit, clamp[0]), clamp[1]) for limit in (low, high))
             self.fuse(follower)
             value = follower.outputs[0]
-        return Result(node, value, self.choose_qparams(value), (low, high))
+        return Result(node, value, self.choose_qparams(value, offset=offset), (low, high))
 
     def add(
         self, node: ir.Node, op: IntegerOp, inputs: Sequence[ir.Value], params: QuantParams

@@ -39,7 +39,7 @@ def weight_scales(rows: Array, bits: int, scheme: Scheme) -> Array:
     """A scale for each row. At 4 bits it pays to clip the largest weights, for finer steps."""
     limit = largest_weight(bits)
     whole = np.abs(rows).max(1) / limit
-    if bits == 8:
+    if bits >= 8:
         return np.asarray(whole)
     rows = rows.astype(np.float32)
     scales = snap(np.outer(np.linspace(1, 0.4, 13), np.maximum(whole, 1e-30)), scheme)

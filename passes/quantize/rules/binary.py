@@ -1,6 +1,7 @@
 """Rules for element-wise arithmetic between two tensors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import onnx_ir as ir
@@ -31,6 +32,8 @@ _QADD_SCALE_RATIO = 1e3
 """With an input that much coarser than the output, a QAdd's shifted sum nears 32 bits."""
 _LARGEST_TERM = (1 << 30) - (1 << 16)
 """Two such terms fit 32 bits, with room for rounding the weight of a 16-bit operand."""
+_FARTHEST = 1 << 17
+"""In steps: an operand whose zero point moved further would get too coarse a weight."""
 
 
 def _operands(q: Quantizer, node: ir.Node) -> list[Operand]:
@@ -47,7 +50,8 @@ def _emit(
     """`terms` are the operands with their weights. `unit` is the scale of the function's result."""
     operands, weights = zip(*sorted(terms, key=lambda term: term[0].is_constant), strict=True)
     inputs, fields = split(operands)
-    op = QBinary(function=function, weights=weights, **fields, **result.requantization(unit, 1))
+    requantization = result.centred.requantization(unit, 1)
+    op = QBinary(function=function, weights=weights, **fields, **requantization)
     q.define(result.value, q.add(result.node, op, inputs, result.qparams))
 
 
@@ -61,23 +65,50 @@ def _emit_at_common_scale(
 
 
 def _add(q: Quantizer, node: ir.Node) -> None:
-    operands, result = _operands(q, node), q.result(node)
+    operands, result = _operands(q, node), q.result(node, offset=True)
     sign, (inputs, _) = -1 if node.op_type == "Sub" else 1, split(operands)
-    plain = len(inputs) == 2 and shape_of(inputs[0]) == shape_of(inputs[1])
+    addend = operands[0].qparams.offset + sign * operands[1].qparams.offset - result.qparams.offset
+    operands = [replace(each, qparams=each.qparams.centred) for each in operands]
+    widths = {each.qparams.bits for each in operands}
     largest = max(each.qparams.scale for each in operands)
     if (
-        not plain
-        or any(each.qparams.bits > 8 for each in operands)
-        or largest > _QADD_SCALE_RATIO * result.qparams.scale
+        len(inputs) == 2
+        and shape_of(inputs[0]) == shape_of(inputs[1])
+        and (widths == {8} or (len(widths) == 1 and node in q.widths.readers))
+        and largest <= _QADD_SCALE_RATIO * result.qparams.scale
     ):
+        op = _same_shape_sum(operands, sign, addend, result.centred)
+        q.define(result.value, q.add(node, op, inputs, result.qparams))
+    else:
+        operands = _with_addend(q, node, operands, sign, addend) if addend else operands
         _emit_at_common_scale(q, result, "add", operands, sign)
-        return
-    unit = largest / _QADD_WEIGHT
-    a, b = round(operands[0].qparams.scale / unit), sign * round(operands[1].qparams.scale / unit)
-    bias = -a * operands[0].qparams.zero_point - b * operands[1].qparams.zero_point
-    largest_sum = abs(a) * operands[0].qparams.span + abs(b) * operands[1].qparams.span
-    op = QAdd(weights=(a, b), bias=bias, **result.requantization(unit, largest_sum))
-    q.define(result.value, q.add(node, op, inputs, result.qparams))
+
+
+def _same_shape_sum(operands: Sequence[Operand], sign: int, addend: float, result: Result) -> QAdd:
+    x, y = (each.qparams for each in operands)
+    unit = max(x.scale, y.scale) / _QADD_WEIGHT
+    a, b, constant = round(x.scale / unit), sign * round(y.scale / unit), round(addend / unit)
+    largest_sum = abs(a) * x.largest_offset + abs(b) * y.largest_offset + abs(constant)
+    bias = constant - a * x.zero_point - b * y.zero_point
+    return QAdd(weights=(a, b), bias=bias, **result.requantization(unit, largest_sum))
+
+
+def _with_addend(
+    q: Quantizer, node: ir.Node, operands: Sequence[Operand], sign: int, addend: float
+) -> list[Operand]:
+    """Add a real number to a sum: through its constant, or else its finer operand's zero point."""
+    changed = list(operands)
+    index = min((0, 1), key=lambda n: (not operands[n].is_constant, operands[n].qparams.scale))
+    if not operands[index].is_constant and abs(addend) > _FARTHEST * operands[index].qparams.scale:
+        index = 1 - index
+    addend, params = addend * sign**index, operands[index].qparams
+    if (array := constant_of(node.inputs[index])) is not None:
+        arrange = with_rank(len(shape_of(node.outputs[0])))
+        changed[index] = constant_operand(q, arrange(array.astype(np.float64) + addend))
+    else:
+        moved = replace(params, zero_point=params.zero_point - round(addend / params.scale))
+        changed[index] = replace(operands[index], qparams=moved)
+    return changed
 
 
 def _extreme(q: Quantizer, node: ir.Node) -> None:

@@ -1,33 +1,19 @@
 """Rules for convolutions and dense layers."""
 
-from dataclasses import replace
 from typing import Any, TypedDict
 
-import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.arithmetic import quantize_multipliers
 from capsc.ir.attributes import constant_input, setting, window_pads
 from capsc.ir.builder import qparams
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, Shape, shape_of
-from capsc.ir.ops import QConv
 from capsc.ir.ops.copy import positions
-from capsc.ir.quantization import QuantParams, Scheme
-from capsc.passes.quantize.qparams import snap
-from capsc.passes.quantize.quantizer import Quantizer, Result, Rule
-from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
-from capsc.passes.quantize.source import keep_source
-from capsc.passes.quantize.tuning import Choice, LayerTuning
+from capsc.ir.quantization import find_qparams
+from capsc.passes.quantize.convolution import convolution, within_reach
+from capsc.passes.quantize.quantizer import Quantizer, Rule
 
 TOO_MANY_AXES = "its window has more than three axes."
-
-_FINEST_RATIO = 2**22
-"""The most accumulator steps in a bias, or in one step of the output. Finer ones would not show."""
-_SUM_BITS = 29
-"""Of an int32's 31, one is left for rounding the weights up and one for `keep_source`."""
-_FEWEST_SUM_BITS = 16
-"""Below this, the layer is refused rather than given useless weights."""
 
 
 class Geometry(TypedDict):
@@ -63,100 +49,33 @@ def define_image(q: Quantizer, value: ir.Value, image: ir.Value) -> None:
 
 
 def _conv(q: Quantizer, node: ir.Node) -> None:
-    weights, bias = constant_input(node, 1, "weights"), setting(node, 2, "bias")
+    weights = constant_input(node, 1, "weights")
     settings = geometry(node, weights.shape[2:])
     weights = weights.reshape(*weights.shape[:2], -1, weights.shape[-1]).transpose(0, 2, 3, 1)
-    x, result = as_image(q, q.integer(node.inputs[0], 8)), q.result(node)
-    groups = node.attributes.get_int("group", 1)
-    op = convolution(
-        weights, bias, qparams(x), result, q.scheme, q.tuning(node), groups=groups, **settings
-    )
-    define_image(q, result.value, q.add(node, op, [x], result.qparams))
+    x, groups = as_image(q, q.features(node)), node.attributes.get_int("group", 1)
+    define_image(q, *_layer(q, node, x, weights, groups=groups, **settings))
 
 
 def _gemm(q: Quantizer, node: ir.Node) -> None:
-    weights = constant_input(node, 1, "second input")
-    x, result = q.integer(node.inputs[0], 8), q.result(node)
+    weights, x = constant_input(node, 1, "second input"), q.features(node)
     x = q.transpose(x, (0, 1), (1, 1, *shape_of(x)))
-    bias = setting(node, 2, "bias")
-    op = convolution(weights[:, None, None], bias, qparams(x), result, q.scheme, q.tuning(node))
-    q.define(result.value, q.add(node, op, [x], result.qparams))
+    q.define(*_layer(q, node, x, weights[:, None, None]))
 
 
-def convolution(
-    weights: Array,
-    bias: Array | None,
-    x: QuantParams,
-    result: Result,
-    scheme: Scheme,
-    tuning: LayerTuning | None = None,
-    **settings: Any,
-) -> QConv:
-    """The integer form of [outputs, height, width, inputs] weights, one scale to a channel."""
-    layer = tuning or LayerTuning()
-    groups, y = settings.get("groups", 1), result.qparams
-    real_bias = np.zeros(len(weights)) if bias is None else bias.astype(np.float64)
-    rounded = layer.once(
-        (x, y, scheme), lambda: _rounded(weights, real_bias, groups, x, y, scheme, layer)
-    )
-    if layer.choice == Choice():
-        rounded = keep_source(result.node, weights, real_bias, x, y, rounded)
-    integers, scales, real_bias = rounded
-    offsets = np.rint(real_bias / (scales * x.scale)) - x.zero_point * integers.sum((1, 2, 3))
-    op = QConv(
-        weights=integers,
-        weight_bits=layer.choice.bits,
-        bias=offsets.astype(np.int32),
-        multiplier=np.zeros(1, np.int32),
-        input_zero_point=x.zero_point,
-        input_bits=None if x.bits == 8 else x.bits,
-        **settings,
-    )
-    return replace(
-        op, **result.requantization(scales * x.scale, int(np.abs(op.sum_limits()).max()))
-    )
-
-
-def _rounded(
-    weights: Array,
-    bias: Array,
-    groups: int,
-    x: QuantParams,
-    y: QuantParams,
-    scheme: Scheme,
-    layer: LayerTuning,
-) -> tuple[Array, Array, Array]:
-    """The int8 weights, their scales, and a bias that is corrected for each output's mean error."""
-    exact = weights.reshape(groups, len(weights) // groups, -1).astype(np.float64)
-    input_rows, bits = layer.input_rows, layer.choice.bits
-    centred = None if input_rows is None else input_rows - input_rows.mean(1, keepdims=True)
-    channels = np.broadcast_to(np.arange(exact.shape[2]) % weights.shape[3], exact[:, 0].shape)
-    kept = prune(exact, channels, layer.choice.pruned, centred)
-    rows = kept.reshape(len(weights), -1)
-    scales = snap(_safe_scales(weight_scales(rows, bits, scheme), rows, bias, x, y), scheme)
-    steps = scales.reshape(groups, -1, 1)
-    integers = layer.once(steps.tobytes(), lambda: round_weights(kept, steps, bits, centred))
-    if input_rows is not None:
-        wanted, got = (
-            v.mean(1, np.float64)[:, None]
-            for v in (input_rows, x.dequantize(x.quantize(input_rows)))
-        )
-        bias = bias + (exact * wanted - integers * steps * got).sum(2).ravel()
-    return integers.astype(np.int8).reshape(weights.shape), scales, bias
-
-
-def _safe_scales(scales: Array, rows: Array, bias: Array, x: QuantParams, y: QuantParams) -> Array:
-    """Coarsen weight scales until no accumulator can overflow, whatever the input."""
-    scales = np.maximum(scales, np.abs(bias) / x.scale / _FINEST_RATIO)
-    scales = np.maximum(scales, y.scale / x.scale / _FINEST_RATIO)
-    _, shift = quantize_multipliers(scales * x.scale / y.scale)
-    largest_sums = x.span * np.abs(rows).sum(1) + np.abs(bias) / x.scale
-    return np.asarray(
-        np.maximum(scales, largest_sums / 2.0 ** max(_SUM_BITS - shift, _FEWEST_SUM_BITS))
-    )
+def _layer(
+    q: Quantizer, node: ir.Node, x: ir.Value, weights: Array, **settings: Any
+) -> tuple[ir.Value, ir.Value]:
+    """The float tensor that the layer gives, after any fused clamp, and its integer form."""
+    bias, result = setting(node, 2, "bias"), q.result(node, offset=True)
+    is_refined = result.qparams.offset or result.value in q.widths.widened
+    if (is_refined or qparams(x).bits > 8) and not find_qparams(result.value):
+        result = within_reach(result, weights, qparams(x))
+    tuning, wide_weights = q.tuning(node), node in q.widths.weights
+    op = convolution(weights, bias, qparams(x), result, q.scheme, tuning, wide_weights, **settings)
+    return result.value, q.add(node, op, [x], result.qparams)
 
 
 RULES = {
-    "Conv": Rule(_conv, note="1-D to 3-D, grouped, dilated, any padding. Constant weights."),
-    "Gemm": Rule(_gemm, note="With a second input that is not constant, a MatMul."),
+    "Conv": Rule(_conv, "either", "1-D to 3-D, grouped, dilated, any padding. Constant weights."),
+    "Gemm": Rule(_gemm, "either", "With a second input that is not constant, a MatMul."),
 }

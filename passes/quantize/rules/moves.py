@@ -57,7 +57,7 @@ def _concat(q: Quantizer, node: ir.Node) -> None:
         None if value.const_value is not None else qparams(q.integer(value)) for value in sources
     }
     shared = all_qparams.pop() if len(all_qparams) == 1 else None
-    params = find_qparams(output) or shared or q.choose_qparams(output)
+    params = find_qparams(output) or shared or q.choose_qparams(output, offset=True)
     parts = [
         requantized(q, node, q.integer(value), params)
         if (array := constant_of(value)) is None
@@ -71,7 +71,7 @@ def _concat(q: Quantizer, node: ir.Node) -> None:
 def _clamp(q: Quantizer, node: ir.Node) -> None:
     if clamp_of(node) is None:
         raise NodeError(node, "its limits must be constant, not computed at run time.")
-    x, result = q.integer(node.inputs[0]), q.result(node)
+    x, result = q.integer(node.inputs[0]), q.result(node, offset=True)
     q.define(result.value, q.add(node, q.requantize_op(x, result), [x], result.qparams))
 
 

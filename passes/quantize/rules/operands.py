@@ -66,5 +66,7 @@ def split(operands: Sequence[Operand]) -> tuple[list[ir.Value], OperandFields]:
     last = operands[-1].data
     return inputs, OperandFields(
         constant=last if isinstance(last, np.ndarray) else None,
-        input_zero_points=tuple(qparams(x).zero_point for x in inputs),
+        input_zero_points=tuple(
+            each.qparams.zero_point for each in operands if not each.is_constant
+        ),
     )

@@ -1,5 +1,6 @@
 """Rules for pooling."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,12 @@ from capsc.ir.graph import Shape, activations, shape_of
 from capsc.ir.ops import QAveragePool, QMaxPool
 from capsc.ir.ops.copy import positions
 from capsc.ir.quantization import find_qparams
+from capsc.passes.quantize.qparams import NARROW_BITS, widen
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rules.linear import TOO_MANY_AXES, as_image, define_image, geometry
 from capsc.passes.quantize.rules.moves import requantized
+
+_MOST_WIDE_TAPS = 1 << 15
 
 
 def _windows(node: ir.Node, image: Shape) -> tuple[QMaxPool, Shape]:
@@ -43,6 +47,10 @@ def _average(
 ) -> tuple[ir.Value, ir.Value]:
     """The float tensor that the average gives, after any fused clamp, and its integer form."""
     divisors, result = windows.taps_within(counted, shape_of(x)), q.result(node)
+    source = qparams(x)
+    if source.offset:  # a mean keeps it, and so needs no bias
+        wider = result.qparams.bits > source.bits
+        result = replace(result, qparams=widen(source, result.qparams.bits) if wider else source)
     least, most = int(divisors.min()), int(divisors.max())
     table = np.maximum(np.arange(1, most + 1), least) if least < most else most
     op = QAveragePool(
@@ -51,8 +59,8 @@ def _average(
         dilations=windows.dilations,
         pads=windows.pads,
         counted=counted if least < most else (),
-        input_zero_point=qparams(x).zero_point,
-        **result.requantization(qparams(x).scale / table, qparams(x).span * most),
+        input_zero_point=source.centred.zero_point,
+        **result.centred.requantization(source.scale / table, source.span * most),
     )
     return result.value, q.add(node, op, [x], result.qparams)
 
@@ -76,7 +84,16 @@ def _average_pool(q: Quantizer, node: ir.Node) -> None:
 def _image(q: Quantizer, node: ir.Node) -> ir.Value:
     if len(shape_of(activations(node)[0])) > 4:
         raise NodeError(node, TOO_MANY_AXES)
-    return as_image(q, q.integer(node.inputs[0], 8))
+    return as_image(q, _features(q, node))
+
+
+def _features(q: Quantizer, node: ir.Node) -> ir.Value:
+    """The input of a pool, in 8 bits if 32 could not hold the sum of a window of 16-bit values."""
+    pixels = math.prod(shape_of(activations(node)[0])) // math.prod(shape_of(node.outputs[0]))
+    taps = math.prod(node.attributes.get_ints("kernel_shape", [pixels]))
+    if "Max" not in node.op_type and taps > _MOST_WIDE_TAPS:
+        return q.integer(node.inputs[0], NARROW_BITS)
+    return q.features(node)
 
 
 def is_global_pool(node: ir.Node) -> bool:
@@ -88,7 +105,7 @@ def is_global_pool(node: ir.Node) -> bool:
 
 
 def _reduce_image(q: Quantizer, node: ir.Node) -> None:
-    x = q.integer(node.inputs[0], 8)
+    x = _features(q, node)
     x = as_image(q, x) if reduced_axes(node) == (2, 3) else q.move(x, positions(shape_of(x)))
     windows = QMaxPool(size=shape_of(x)[1:3])
     if node.op_type == "ReduceMax":
@@ -97,12 +114,12 @@ def _reduce_image(q: Quantizer, node: ir.Node) -> None:
         q.define(*_average(q, node, x, windows, (0, 0, *windows.size)))
 
 
-GLOBAL_POOL = Rule(_reduce_image)
+GLOBAL_POOL = Rule(_reduce_image, "either")
 
 _WINDOWS = "1-D to 3-D, with `ceil_mode`, dilations and any padding."
 RULES = {
-    "AveragePool": Rule(_average_pool, note=f"{_WINDOWS} Either `count_include_pad`."),
-    "GlobalAveragePool": Rule(_average_pool, note="1-D to 3-D."),
-    "GlobalMaxPool": Rule(_max_pool, note="1-D to 3-D."),
-    "MaxPool": Rule(_max_pool, note=f"{_WINDOWS} No indices."),
+    "AveragePool": Rule(_average_pool, "either", f"{_WINDOWS} Either `count_include_pad`."),
+    "GlobalAveragePool": Rule(_average_pool, "either", "1-D to 3-D."),
+    "GlobalMaxPool": Rule(_max_pool, "either", "1-D to 3-D."),
+    "MaxPool": Rule(_max_pool, "either", f"{_WINDOWS} No indices."),
 }

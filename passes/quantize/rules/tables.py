@@ -22,7 +22,7 @@ def tabulate(chains: Chains, q: Quantizer, node: ir.Node) -> None:
     if not chains.is_end(node):
         return
     root, function = chains.roots[node], chains.function(node)
-    x, params = q.integer(root), q.choose_qparams(node.outputs[0])
+    x, params = q.integer(root), q.choose_qparams(node.outputs[0], offset=True)
     low, high = qparams(x).limits
     steps = _steps(function, qparams(x).dequantize(np.arange(low, high + 2)), params)
     op: QTable | QCurve
