@@ -17,7 +17,8 @@ from capsc.ir.graph import Array, name_of
 from capsc.ir.outputs import describe_outputs
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.passes.quantize import quantize
-from capsc.passes.quantize.tuning import Choice, Choices, LayerTuning
+from capsc.passes.quantize.precision import Precision
+from capsc.passes.quantize.tuning import Choice, Choices, LayerTuning, Tuning
 from capsc.passes.tune.clipping import clipped
 from capsc.passes.tune.closeness import Closeness, compare
 from capsc.passes.tune.layers import weighted_layers
@@ -32,9 +33,19 @@ class Tuner:
     """Makes the integer graph for any choice of widths and pruning, and measures it."""
 
     def __init__(
-        self, model: ir.Model, ranges: Ranges, scheme: Scheme, samples: Samples | None
+        self,
+        model: ir.Model,
+        ranges: Ranges,
+        scheme: Scheme,
+        samples: Samples | None,
+        precision: Precision | None = None,
     ) -> None:
         self.model, self.scheme, self.ranges = model, scheme, ranges
+        self.precision = precision or Precision()
+        """What `quantize` widens, unless it is told otherwise."""
+        self.baseline: list[Closeness] = []
+        """The `closeness` with no choices and the first `precision`. Empty with no samples."""
+        self._unclipped = ranges
         self.layers = weighted_layers(model)
         self.held: dict[str, Array] = {}
         """The inputs and float outputs of the samples that are held aside."""
@@ -46,12 +57,18 @@ class Tuner:
         if samples is not None:
             self._refine(samples)
 
-    def quantize(self, choices: Choices) -> ir.Model:
+    def quantize(self, choices: Choices, precision: Precision | None = None) -> ir.Model:
         tuning = dict(self._default)
         for layer in self.layers:
             if (choice := choices.get(layer.name, Choice())) != Choice():
                 tuning[layer.node] = replace(self._fitted[layer.node], choice=choice)
-        return quantize(self.model, self.ranges, self.scheme, tuning)
+        return self._quantize(self.ranges, tuning, precision or self.precision)
+
+    def _quantize(self, ranges: Ranges, tuning: Tuning, precision: Precision) -> ir.Model:
+        """A 16-bit tensor has steps to spare, and so is never clipped."""
+        wide = self._unclipped.keys() & map(name_of, precision.tensors)
+        ranges = ranges | {name: self._unclipped[name] for name in wide}
+        return quantize(self.model, ranges, self.scheme, tuning, precision)
 
     @property
     def judging(self) -> Samples:
@@ -87,11 +104,14 @@ class Tuner:
 
     def error(self, integer: ir.Model) -> float:
         """Noise power over signal power, averaged over the outputs."""
+        return self._error(self.outputs(integer, self.held))
+
+    def _error(self, outputs: list[Array]) -> float:
         floats = [self.held[name_of(value)] for value in self.model.graph.outputs]
         ratios = [
             np.square(got - wanted, dtype=float).sum()
             / max(np.square(wanted, dtype=float).sum(), 1e-30)
-            for got, wanted in zip(self.outputs(integer, self.held), floats, strict=True)
+            for got, wanted in zip(outputs, floats, strict=True)
         ]
         return float(np.mean(ratios))
 
@@ -105,5 +125,9 @@ class Tuner:
         narrower = clipped(self.ranges, statistics.histograms, self.scheme)
         candidates = [(self.ranges, self._plain), (self.ranges, self._fitted)]
         candidates += [(narrower, self._fitted)] * (narrower != self.ranges)
-        errors = [self.error(quantize(self.model, r, self.scheme, t)) for r, t in candidates]
-        self.ranges, self._default = candidates[int(np.argmin(errors))]
+        graphs = (self._quantize(*each, self.precision) for each in candidates)
+        results = [self.outputs(integer, self.held) for integer in graphs]
+        best = int(np.argmin([self._error(outputs) for outputs in results]))
+        self.ranges, self._default = candidates[best]
+        floats = [self.held[output.name] for output in self.meanings]
+        self.baseline = compare(self.meanings, results[best], floats)

@@ -18,9 +18,11 @@ _LARGEST_SIZE, _LONGEST_WINDOW = 32767, 65532
 def takes(layer: Layer) -> bool:
     """Of a convolution, a pool or a sum."""
     op = layer.op
-    if op.bits != 8:
+    if op.bits != 8 or any(qparams(x).bits != 8 for x in layer.inputs):
         return False
     if isinstance(op, QAdd):
+        if any(qparams(x).offset for x in layer.inputs):
+            return False
         zero_points = (qparams(x).zero_point for x in layer.inputs)
         return op.bias == -sum(map(math.prod, zip(op.weights, zero_points, strict=True)))
     if isinstance(op, QConv):

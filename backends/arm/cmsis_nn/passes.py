@@ -103,7 +103,7 @@ def _average(layer: Layer, op: QAveragePool) -> None:
     multiplier = op.multiplier[op.taps_within(op.counted, image) - 1 if op.counted else 0]
     gain = multiplier * 2.0 ** (op.shift - 32) * taps * y.scale / x.scale
     coarse = x.scale > _COARSEST_MEAN * y.scale * 2 ** (y.bits - 8)
-    if np.allclose(gain, 1, rtol=1e-4) and not coarse:
+    if np.allclose(gain, 1, rtol=1e-4) and x.bits == 8 and not coarse and (x == y or not x.offset):
         mean = CmsisAveragePool(size=op.size, strides=op.strides, pads=op.pads)
         _substitute(layer, op, replace(mean, low=op.low, high=op.high) if x == y else mean, x)
 
