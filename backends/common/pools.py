@@ -8,7 +8,7 @@ from capsc.backends.api import Variant, Variants
 from capsc.backends.common.routine import Routine
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext, requantization
-from capsc.ir.graph import shape_of
+from capsc.ir.graph import dtype_of, shape_of
 from capsc.ir.ops import (
     PoolOp,
     QAveragePool,
@@ -38,7 +38,12 @@ WINDOW_ARGUMENTS = (
     "the number of input rows under the window, at least 1",
     "the end of the input's line buffer",
 )
-FOLD_ARGUMENTS = ("each channel's int8 maximum or int32 sum so far", "the input row")
+FOLD_ARGUMENTS = ("each channel's maximum or int32 sum so far", "the input row")
+
+
+def width_suffix(layer: Layer) -> str:
+    """What ends the names of the C module and functions for the width of the layer's input."""
+    return "_16bit" if dtype_of(layer.inputs[0]).itemsize == 2 else ""
 
 
 def describe(layer: Layer, op: PoolOp) -> str:
@@ -119,7 +124,9 @@ def running_kernel(
     channels, is_average = layer.input_shapes[0][3], isinstance(op, QAveragePool)
 
     def emit(ctx: EmitContext) -> str:
-        fold = f"capsc_running_fold_{'sum' if is_average else 'max'}"
+        suffix = width_suffix(layer)
+        ctx.use(f"running{suffix}")
+        fold = f"capsc_running_fold_{'sum' if is_average else 'max'}{suffix}"
         fields: dict[str, Field] = {
             "input": ctx.buffer(layer.inputs[0]),
             "output": ctx.offset(layer.output),
@@ -133,7 +140,7 @@ def running_kernel(
             fields["first_sum"] = -op.input_zero_point * math.prod(op.size)
             fields["multiplier"] = op.multiplier.item()
             fields["requantization"] = requantization(op)
-        return ctx.call("running", fields, "average" if is_average else "max")
+        return ctx.call("running", fields, "average" if is_average else f"max{suffix}")
 
     values = op.size[0] * (op.size[1] + _FOLD_EXTRA_VALUES)
     cycles = channels * (values * value_cycles + _AVERAGE_CYCLES * is_average)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
+from capsc.backends.common.pools import width_suffix
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import dtype_of
@@ -21,13 +22,16 @@ _VALUE_CYCLES = {
 
 
 def _kernel(
-    layer: Layer, module: str, fields: Callable[[EmitContext], dict[str, Field]]
+    layer: Layer, module: str, fields: Callable[[EmitContext], dict[str, Field]], suffix: str = ""
 ) -> Variants:
+    """`suffix` names a sister module, whose function takes this module's descriptor."""
+
     def emit(ctx: EmitContext) -> str:
         names = ("input",) if len(layer.inputs) == 1 else ("a", "b")
         tensors = zip((*names, "output"), (*layer.inputs, layer.output), strict=True)
         buffers: dict[str, Field] = {name: ctx.buffer(value) for name, value in tensors}
-        return ctx.call(module, buffers | fields(ctx), "row")
+        ctx.use(module + suffix)
+        return ctx.call(module, buffers | fields(ctx), f"row{suffix}")
 
     return [Variant(cycles=_VALUE_CYCLES[module] * math.prod(layer.input_shapes[0]), emit=emit)]
 
@@ -40,7 +44,7 @@ def add(layer: Layer, op: QAdd) -> Variants:
         "multiplier": op.multiplier.item(),
         "requantization": requantization(op),
     }
-    return _kernel(layer, "add", lambda ctx: fields)
+    return _kernel(layer, "add", lambda ctx: fields, width_suffix(layer))
 
 
 def table(layer: Layer, op: QTable) -> Variants:
@@ -90,7 +94,7 @@ def argmax(layer: Layer, op: QArgMax) -> Variants:
 
 KERNELS = [
     Kernel("portable.argmax", [QArgMax], argmax, ANY_WIDTH),
-    Kernel("portable.add", [QAdd], add),
+    Kernel("portable.add", [QAdd], add, ANY_WIDTH),
     Kernel("portable.curve", [QCurve], curve, [16]),
     Kernel("portable.softmax", [QSoftmax], softmax, ANY_WIDTH),
     Kernel("portable.table", [QTable], table),

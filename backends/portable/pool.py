@@ -2,8 +2,8 @@
 
 import math
 
-from capsc.backends.api import Kernel, Variant, Variants
-from capsc.backends.common.pools import POOLS, running_kernel
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
+from capsc.backends.common.pools import POOLS, running_kernel, width_suffix
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext, requantization
 from capsc.ir.graph import shape_of
@@ -51,9 +51,12 @@ def pool(layer: Layer, op: PoolOp) -> Variants:
         ("max", _MAX_CYCLES) if isinstance(op, QMaxPool) else ("average", _AVERAGE_CYCLES)
     )
     cycles = math.prod(shape_of(layer.output)) * (_TAP_CYCLES * math.prod(op.size) + finish)
-    return [
-        Variant(cycles=cycles, emit=lambda ctx: ctx.call("pool", pool_fields(ctx, op), function))
-    ]
+
+    def emit(ctx: EmitContext) -> str:
+        ctx.use(f"pool{width_suffix(layer)}")
+        return ctx.call("pool", pool_fields(ctx, op), function + width_suffix(layer))
+
+    return [Variant(cycles=cycles, emit=emit)]
 
 
-KERNELS = [Kernel("portable.pool", POOLS, pool)]
+KERNELS = [Kernel("portable.pool", POOLS, pool, ANY_WIDTH)]

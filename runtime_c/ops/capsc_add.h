@@ -6,7 +6,7 @@
 #include "capsc_base.h"
 
 typedef struct {
-    capsc_buffer a, b;          /* int8, of one shape */
+    capsc_buffer a, b;          /* of one shape: int8, or int16 for capsc_add_16bit.h */
     capsc_buffer output;        /* int8 or int16 */
     int32_t a_weight, b_weight; /* within int16: the inputs' scales, in a common unit */
     int32_t bias;               /* takes away both zero points */

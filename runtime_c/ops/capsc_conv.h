@@ -21,13 +21,13 @@ typedef void capsc_conv_multiply_fn(const void *weights, const void *im2col, voi
                                     int32_t count, const capsc_conv *layer);
 
 struct capsc_conv {
-    capsc_buffer input;  /* int8 */
+    capsc_buffer input;  /* int8 or int16 */
     capsc_buffer output; /* int8 or int16 */
     int32_t scratch;     /* offset of the im2col buffer in the arena */
     capsc_conv_pack_fn *pack;
     capsc_conv_multiply_fn *multiply;
     const void *weights;   /* with biases and multipliers, in the order that `multiply` reads */
-    const int8_t *padding; /* one group's channels of input zero points; NULL with no padding */
+    const void *padding;   /* one group's channels of input zero points; NULL with no padding */
     int32_t height, width; /* of the input, in pixels */
     int32_t pixel_bytes;   /* in an input pixel, with all its groups */
     int32_t window_height, window_width; /* in taps */

@@ -9,7 +9,7 @@ typedef void capsc_pointwise_fn(const void *weights, const void *input, void *ou
                                 int32_t count);
 
 typedef struct {
-    capsc_buffer input;  /* int8 */
+    capsc_buffer input;  /* int8 or int16 */
     capsc_buffer output; /* int8 or int16 */
     capsc_pointwise_fn *multiply;
     const void *weights; /* with biases and multipliers, in the order that `multiply` reads */

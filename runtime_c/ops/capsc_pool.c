@@ -2,30 +2,13 @@
 
 enum { BLOCK = 16 }; /* channels that are summed together */
 
-typedef struct {
-    int32_t first, count;
-} taps;
-
-/* The taps of window `index` whose coordinates lie in [from, to). */
-CAPSC_INLINE taps taps_within(const capsc_pool_axis *axis, int32_t index, int32_t from,
-                              int32_t to) {
-    taps t = {index * axis->stride - axis->pad, axis->window};
-    for (; t.count && t.first < from; t.count--) {
-        t.first += axis->dilation;
-    }
-    while (t.count && t.first + (t.count - 1) * axis->dilation >= to) {
-        t.count--;
-    }
-    return t;
-}
-
 static int32_t counted(const capsc_pool_axis *axis, int32_t index) {
-    return taps_within(axis, index, axis->counted_from, axis->counted_to).count;
+    return capsc_taps_within(axis, index, axis->counted_from, axis->counted_to).count;
 }
 
 void capsc_pool_max(const capsc_pool *layer, int8_t *arena, int32_t y) {
     const int32_t channels = layer->channels, step = layer->across.dilation * channels;
-    const taps rows = taps_within(&layer->down, y, 0, layer->down.size);
+    const capsc_taps rows = capsc_taps_within(&layer->down, y, 0, layer->down.size);
     int8_t *const output = capsc_row(&layer->output, arena, y);
     for (int32_t n = layer->output.row_bytes; n-- > 0;) {
         output[n] = INT8_MIN;
@@ -34,7 +17,7 @@ void capsc_pool_max(const capsc_pool *layer, int8_t *arena, int32_t y) {
         const int8_t *const row =
             capsc_row(&layer->input, arena, rows.first + r * layer->down.dilation);
         for (int32_t x = 0; x < layer->output_width; x++) {
-            const taps columns = taps_within(&layer->across, x, 0, layer->across.size);
+            const capsc_taps columns = capsc_taps_within(&layer->across, x, 0, layer->across.size);
             int8_t *const best = output + x * channels;
             for (int32_t s = 0; s < columns.count; s++) {
                 const int8_t *const pixel = row + columns.first * channels + s * step;
@@ -48,11 +31,11 @@ void capsc_pool_max(const capsc_pool *layer, int8_t *arena, int32_t y) {
 
 void capsc_pool_average(const capsc_pool *layer, int8_t *arena, int32_t y) {
     const int32_t channels = layer->channels, step = layer->across.dilation * channels;
-    const taps rows = taps_within(&layer->down, y, 0, layer->down.size);
+    const capsc_taps rows = capsc_taps_within(&layer->down, y, 0, layer->down.size);
     const capsc_requantization requantization = layer->requantization;
     int8_t *const output = capsc_row(&layer->output, arena, y);
     for (int32_t x = 0; x < layer->output_width; x++) {
-        const taps columns = taps_within(&layer->across, x, 0, layer->across.size);
+        const capsc_taps columns = capsc_taps_within(&layer->across, x, 0, layer->across.size);
         const int32_t divisor =
             layer->divisor_varies ? counted(&layer->down, y) * counted(&layer->across, x) : 1;
         const int32_t multiplier = layer->multipliers[divisor - 1];

@@ -6,12 +6,12 @@
 
 typedef struct capsc_running capsc_running;
 
-/* Takes the pixels of a row into each channel's int8 maximum, or into its int32 sum. */
+/* Takes the pixels of a row into each channel's maximum, or into its int32 sum. */
 typedef void capsc_running_fold_fn(void *so_far, const int8_t *row, const capsc_running *layer);
 
 struct capsc_running {
-    capsc_buffer input; /* int8 */
-    int32_t output;     /* offset in the arena of [channels] int8; an average may be int16 */
+    capsc_buffer input; /* int8, or int16 for capsc_running_16bit.h */
+    int32_t output; /* offset in the arena of [channels] results; a maximum has the input's type */
     capsc_running_fold_fn *fold;
     int32_t height, width, channels; /* of the input */
     /* The rest is for averages. */

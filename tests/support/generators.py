@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from capsc.ir import ops
-from support import general, layers
+from support import general, layers, layers_16bit
 from support.seeds import pick
 
 
@@ -42,10 +42,11 @@ def global_pools(rng, graph, running=True):
 
 _CONVS = layers.convs() | layers.convs() | layers.convs(weight_bits=4)
 _CONVS |= layers.convs(depthwise=True)
-_POOLS = layers.pools() | general.pool
+_CONVS |= layers_16bit.CONVS
+_POOLS = layers.pools() | general.pool | layers_16bit.pools()
 
 GENERATORS = {
-    ops.QAdd: layers.sums() | general.add,
+    ops.QAdd: layers.sums() | general.add | layers_16bit.sums(),
     ops.QArgMax: general.argmax,
     ops.QAveragePool: _POOLS,
     ops.QBinary: general.binary,
@@ -59,8 +60,8 @@ GENERATORS = {
     ops.QRequantize: general.requantize,
     ops.QResample: general.resample,
     ops.QRouting: layers.routings() | layers.routings() | layers.routings(weight_bits=4),
-    ops.QRunningAveragePool: global_pools,
-    ops.QRunningMaxPool: global_pools,
+    ops.QRunningAveragePool: layers_16bit.global_pools() | global_pools,
+    ops.QRunningMaxPool: layers_16bit.global_pools() | global_pools,
     ops.QSelect: selections,
     ops.QSoftmax: general.softmax,
     ops.QSquash: layers.squashes(),
