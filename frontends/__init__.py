@@ -47,7 +47,7 @@ def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
         return files.read_onnx(Path(source))
     raise UsageError(
         f"A {type(source).__name__} is not a model that capsc can read.",
-        "Pass a path, an ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
+        "Pass a path, an onnx.ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
     )
 
 

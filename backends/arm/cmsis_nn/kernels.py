@@ -1,4 +1,4 @@
-"""Calls to CMSIS-NN's s8 API. Requires a graph that `passes.cmsis_nn` has fitted to the library.
+"""Calls to CMSIS-NN's s8 API. Requires a graph that `passes` has fitted to the library.
 
 Scratch is the most that any version from 5.0 on asks for. The C checks it against the version that
 is linked.
@@ -23,8 +23,11 @@ from capsc.ir.targets import Family, Target
 Fields = Mapping[str, Field]
 
 _HELIUM_CHANNELS = 124
-"""Its depthwise kernel for Helium stages four windows of this many channels."""
+"""Its depthwise kernel for Helium packs four windows of this many channels."""
 _CYCLES_PER_MAC: dict[Family, float] = {"portable": 6, "dsp": 2.7, "helium": 0.5}
+"""Rough means of its convolutions on the benchmark networks. Depthwise layers take double."""
+_POOL_TAP_CYCLES, _ADD_VALUE_CYCLES, _SOFTMAX_VALUE_CYCLES = 8, 70, 500
+"""Orders of magnitude. Each library call has one variant, so these steer no choice."""
 
 
 def kernels(target: Target) -> list[Kernel]:
@@ -196,7 +199,9 @@ def _pool(family: Family, layer: Layer, op: QMaxPool | CmsisAveragePool) -> Vari
         "average": int(average),
     }
     size = 4 * output[3] if average and family == "dsp" else 0
-    scratch = VariantCost(scratch_bytes=size, cycles=8 * math.prod((*output, *op.size)))
+    scratch = VariantCost(
+        scratch_bytes=size, cycles=_POOL_TAP_CYCLES * math.prod((*output, *op.size))
+    )
     names = "pool", "arm_avgpool_s8" if average else "arm_max_pool_s8"
     return _windowed(layer, op, names, scratch, lambda ctx: fields)
 
@@ -219,7 +224,7 @@ def _add(layer: Layer, op: QAdd) -> Variants:
             "activation": {"min": op.low, "max": op.high},
         }
 
-    scratch = VariantCost(cycles=70 * math.prod(layer.input_shapes[0]))
+    scratch = VariantCost(cycles=_ADD_VALUE_CYCLES * math.prod(layer.input_shapes[0]))
     return _kernel("add", "arm_elementwise_add_s8", scratch, fields)
 
 
@@ -233,5 +238,5 @@ def _softmax(layer: Layer, op: CmsisSoftmax) -> Variants:
             "cutoff": op.cutoff,
         }
 
-    scratch = VariantCost(cycles=500 * math.prod(layer.input_shapes[0]))
+    scratch = VariantCost(cycles=_SOFTMAX_VALUE_CYCLES * math.prod(layer.input_shapes[0]))
     return _kernel("softmax", "arm_softmax_s8", scratch, fields)
