@@ -45,7 +45,7 @@ class _CompileByDefault(click.Group):
     cls=_CompileByDefault,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="capsc", message="capsc %(version)s")
+@click.version_option(capsc.__version__, message="capsc %(version)s")
 def main() -> None:
     """Compile capsule networks and small CNNs to integer C for microcontrollers.
 

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
+from capsc.compiler.folder.lock import locked
 from capsc.compiler.folder.manifest import FORMAT_VERSION, encode
 from capsc.ir.errors import CapscError
 
@@ -28,6 +29,11 @@ def with_listing(files: Files) -> dict[str, bytes]:
 
 
 def read_folder(folder: Path) -> dict[str, bytes]:
+    with locked(folder):
+        return _read(folder)
+
+
+def _read(folder: Path) -> dict[str, bytes]:
     manifest = _manifest_in(folder)
     if manifest is None:
         problem = "is damaged or not capsc's" if (folder / MANIFEST).exists() else "is missing"
@@ -49,17 +55,25 @@ def read_folder(folder: Path) -> dict[str, bytes]:
 
 
 def write_folder(folder: Path, files: Files) -> None:
-    with _writing(folder):
-        previous = _manifest_in(folder)
-        ours = {MANIFEST, *previous["files"]} if previous else set()
-        changed = {name: data for name, data in files.items() if not _holds(folder / name, data)}
-        for name in changed:
-            if _exists(folder / name) and not (name in ours and _is_plain(folder, name)):
-                raise CapscError(
-                    f"{folder / name} is in the way, and capsc did not write it.",
-                    "Move it, or choose another folder with -o.",
-                )
-        _replace(folder, changed, [name for name in ours - set(files) if _is_plain(folder, name)])
+    """Another save into the folder, or a load from it, waits until this one is done."""
+    with _writing(folder), ExitStack() as made:
+        _make_folders(folder, made)
+        with locked(folder):
+            _write(folder, files)
+        made.pop_all()
+
+
+def _write(folder: Path, files: Files) -> None:
+    previous = _manifest_in(folder)
+    ours = {MANIFEST, *previous["files"]} if previous else set()
+    changed = {name: data for name, data in files.items() if not _holds(folder / name, data)}
+    for name in changed:
+        if _exists(folder / name) and not (name in ours and _is_plain(folder, name)):
+            raise CapscError(
+                f"{folder / name} is in the way, and capsc did not write it.",
+                "Move it, or choose another folder with -o.",
+            )
+    _replace(folder, changed, [name for name in ours - set(files) if _is_plain(folder, name)])
 
 
 def write_file(path: Path, content: bytes) -> None:
@@ -103,7 +117,7 @@ def _make_folders(folder: Path, undo: ExitStack) -> None:
     for path in reversed([folder, *folder.parents]):
         if not path.is_dir():
             undo.callback(_remove_if_empty, path)
-            path.mkdir()
+            path.mkdir(exist_ok=True)  # another save may just have made it
 
 
 def _remove_if_empty(folder: Path) -> None:

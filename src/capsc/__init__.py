@@ -2,9 +2,11 @@
 
 import os
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
-from capsc.ir.errors import CapscError, CapscWarning, UsageError
+__version__ = "0.2.0"
+
+# Nothing slow is imported here, not even `typing`: the command cannot yet catch Ctrl-C.
+TYPE_CHECKING = False
 
 if TYPE_CHECKING:
     from capsc.compiler.api import analyze, compile, convert
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from capsc.compiler.build import Build, load
     from capsc.compiler.profiling import Profile
     from capsc.compiler.validation.compare import Validation
+    from capsc.ir.errors import CapscError, CapscWarning, UsageError
     from capsc.runners.graph_files import onnxruntime_session
 
 __all__ = [
@@ -36,6 +39,9 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 _HOMES = {
     "Analysis": "compiler.budgets",
     "Build": "compiler.build",
+    "CapscError": "ir.errors",
+    "CapscWarning": "ir.errors",
+    "UsageError": "ir.errors",
     "Profile": "compiler.profiling",
     "Validation": "compiler.validation.compare",
     "analyze": "compiler.api",
@@ -47,7 +53,7 @@ _HOMES = {
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'capsc' has no attribute '{name}'")
         return getattr(import_module(f"capsc.{_HOMES[name]}"), name)

@@ -1,6 +1,8 @@
 import errno
 import itertools
 import json
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -69,8 +71,8 @@ def test_a_save_that_fails_at_any_step_changes_nothing(tmp_path, earlier, method
     for failing in itertools.count():
         calls = itertools.count()
 
-        def faulty(*arguments, calls=calls, failing=failing):
-            real(*arguments)
+        def faulty(*arguments, calls=calls, failing=failing, **options):
+            real(*arguments, **options)
             if next(calls) == failing:
                 raise fault
 
@@ -88,3 +90,17 @@ def test_a_save_that_fails_at_any_step_changes_nothing(tmp_path, earlier, method
 def test_a_file_never_takes_the_place_of_a_folder(tmp_path):
     with pytest.raises(CapscError, match="not a file"):
         write_file(tmp_path, b"")
+
+
+def test_saves_into_one_folder_never_mix_their_files(tmp_path, monkeypatch):
+    rename = Path.rename
+    monkeypatch.setattr(Path, "rename", lambda *paths: (time.sleep(0.002), rename(*paths)))
+    builds = [build(**{name: str(n) for name in ("a", "b", f"own{n}")}) for n in range(6)]
+
+    def save_and_load(files):
+        write_folder(tmp_path / "out", files)
+        return read_folder(tmp_path / "out")
+
+    with ThreadPoolExecutor(len(builds)) as pool:
+        assert all(loaded in builds for loaded in pool.map(save_and_load, builds))
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} in builds
