@@ -11,6 +11,7 @@ import onnx_ir as ir
 from capsc.ir.editing import is_used, remove_unused
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, NO_UNUSED_NODES, SIMPLIFIED
+from capsc.passes.simplify.exponentials import rewrite_exponentials
 from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
 from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window
@@ -28,6 +29,7 @@ def simplify(model: ir.Model) -> None:
     for node in list(graph):
         if node.op_type in LOWERINGS and not node.domain:
             LOWERINGS[node.op_type].rewrite(node)
+    rewrite_exponentials(graph)
     for node in list(graph):
         if node.op_type in WINDOWED:
             lower_window(node)

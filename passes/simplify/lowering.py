@@ -12,6 +12,7 @@ from capsc.ir.attributes import reduced_axes
 from capsc.ir.graph import activations, constant_of, shape_of
 from capsc.ir.quantization import scale_weight_scales
 from capsc.ir.rewriting import Rewrite
+from capsc.passes.simplify.exponentials import log_sum_exp
 from capsc.passes.simplify.norms import (
     lower_local_response,
     lower_lp_normalization,
@@ -82,9 +83,7 @@ def _compound_reduction(node: ir.Node) -> None:
     elif node.op_type == "ReduceLogSum":
         r.finish(r.add("Log", [r.reduce("ReduceSum", x, axes)]))
     else:
-        largest = r.reduce("ReduceMax", x, axes)
-        total = r.reduce("ReduceSum", r.add("Exp", [r.add("Sub", [x, largest])]), axes)
-        r.finish(r.add("Add", [r.add("Log", [total]), largest]))
+        r.finish(log_sum_exp(r, x, axes))
 
 
 def lower_batch_norm(node: ir.Node) -> None:
