@@ -12,6 +12,8 @@ from capsc.ir.quantization import QPARAMS_KEY, SCALES_KEY, find_qparams, weight_
 
 Annotations = dict[str, dict[str, str]]
 
+_ZERO_POINTS = {8: range(-128, 128), 16: range(1)}
+
 
 def annotations_of(source: onnx.ModelProto | ir.Model) -> Annotations:
     if isinstance(source, ir.Model):
@@ -45,8 +47,8 @@ def _is_sound(value: ir.Value) -> bool:
             return False
         return qparams is None or (
             is_valid_scale(qparams.scale)
-            and (type(qparams.zero_point), qparams.bits) == (int, 8)
-            and -128 <= qparams.zero_point <= 127
+            and (type(qparams.zero_point), type(qparams.bits)) == (int, int)
+            and qparams.zero_point in _ZERO_POINTS.get(qparams.bits, ())
         )
     except (ValueError, TypeError, OverflowError):
         return False

@@ -32,9 +32,24 @@ class Encoding:
 
     @property
     def qparams(self) -> QuantParams | None:
-        """The int8 parameters of an 8-bit encoding, uint8 moving down by 128; None if wider."""
+        """Our parameters for it, with unsigned integers moved down to signed ones.
+
+        Our 16-bit tensors have no zero point. So an encoding with one gets twice the scale, and
+        loses its last bit.
+        """
+        if self.is_wide:
+            is_symmetric = self.zero_point == self.low + 32768
+            return QuantParams(self.scale * (1 if is_symmetric else 2), 0, 16)
         fits = self.high - self.low == 255
         return QuantParams(self.scale, self.zero_point - self.low - 128) if fits else None
+
+    @property
+    def is_wide(self) -> bool:
+        return self.high - self.low == 65535
+
+    def is_same(self, other: "Encoding") -> bool:
+        """Whether both have the same levels, as a signed and an unsigned encoding may."""
+        return (self.scale, self.range) == (other.scale, other.range)
 
 
 DYNAMIC = Encoding(1.0, 0, 0, 0)

@@ -38,7 +38,7 @@ _RUN_ON_INTEGERS = {"Clip", "Max", "Min", "Pad", "Relu", "Resize"}
 def dequantize(model: ir.Model) -> ir.Model:
     """Requires a traced graph, and gives one. A float model is returned as it is.
 
-    A 16-bit encoding does not fix quantization parameters: it becomes a stored range.
+    A 16-bit encoding also becomes a stored range, for builds that give it 8 bits.
     """
     if not any(node.op_type in _QUANTIZED for node in model.graph):
         return model
@@ -47,7 +47,7 @@ def dequantize(model: ir.Model) -> ir.Model:
     wide = {
         name_of(v): encoding.range
         for v, encoding in rebuilder.rounded_to.items()
-        if not encoding.qparams
+        if encoding.is_wide or not encoding.qparams
     }
     if wide:
         store_ranges(result, wide)
@@ -179,9 +179,7 @@ class _Rebuilder:
     def _quantize_to(self, x: ir.Value, encoding: Encoding) -> ir.Value:
         """`x` clipped to the range of `encoding` and annotated with it, unless it already is."""
         current = self.rounded_to.get(x)
-        if x.const_value is not None or (
-            current and (current == encoding or (current.qparams or current) == encoding.qparams)
-        ):
+        if x.const_value is not None or (current and current.is_same(encoding)):
             return x
         self._annotate(clipped := self._clip(x, encoding.range), encoding)
         return clipped
