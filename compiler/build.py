@@ -22,8 +22,10 @@ from capsc.compiler.folder.files import (
 from capsc.compiler.validation import compare as validation
 from capsc.compiler.validation.buffers import join_samples, split_samples
 from capsc.compiler.validation.execution import Executor
+from capsc.compiler.validation.predictions import Predictions, merge_batch
 from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
+from capsc.ir.outputs import Output
 from capsc.runners.board import Board
 from capsc.runners.manifest import port_bytes
 
@@ -59,6 +61,11 @@ class Build:
             f"{self.weight_bytes:,} bytes of weights, {self.arena_bytes:,} of arena>"
         )
 
+    @property
+    def meanings(self) -> list[Output]:
+        """For each output, whether and how it names a class."""
+        return self._executor.meanings
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the build, all or nothing, in place of any earlier one. Other files stay."""
         write_folder(Path(folder), self.files)
@@ -73,7 +80,7 @@ class Build:
             with executor.pool.running(split_samples(stored)) as running:
                 results += running
         arrays = zip(executor.outputs, join_samples(executor.outputs, results), strict=True)
-        named = {buffer.name: _merge_batch(buffer.decode(stored)) for buffer, stored in arrays}
+        named = {buffer.name: merge_batch(buffer.decode(stored)) for buffer, stored in arrays}
         return named if len(named) > 1 else named.popitem()[1]
 
     def profile(
@@ -97,21 +104,27 @@ class Build:
         port: str | None = None,
         baud: int = 115200,
         timeout: float = 10,
+        predictions: str | os.PathLike[str] | None = None,
     ) -> validation.Validation:
         """Compare the target with the integer reference, with the float model and with labels.
 
         The default data is what came with a zoo model.
         With `port`, the target is a board that runs this build's harness on that serial line, and
         has `timeout` seconds for each inference.
+        `predictions` names a .npy, .npz or .csv file for the target's outputs.
         """
         if limit is not None and limit < 1:
             raise UsageError(f"The limit is {limit}.", "Validate at least one sample.")
+        saved = Predictions(Path(predictions), self.meanings, data) if predictions else None
         if data is None:
             data = bundled_data.from_files(self.files, [each["name"] for each in self.inputs])
             preprocess = preprocess or "x"
-        samples = self._executor.open(data, preprocess, limit)
+        samples = self._executor.open(data, preprocess, limit, targets=True)
         with Board(self.manifest, port, baud, timeout) if port else nullcontext() as board:
-            return validation.validate(self._executor, samples, progress, board)
+            result = validation.validate(self._executor, samples, progress, board, saved)
+        if saved:
+            saved.save()
+        return result
 
     def _one_sample(self, x: Any, sample: int, preprocess: str | None) -> list[bytes]:
         """The raw input buffers for `profile`."""
@@ -136,11 +149,6 @@ def load(folder: str | os.PathLike[str], library: str | os.PathLike[str] | None 
         return Build(files, library)
     except (KeyError, TypeError, ValueError):
         raise CapscError(f"{Path(folder, MANIFEST)} is damaged.", COMPILE_AGAIN) from None
-
-
-def _merge_batch(samples: Array) -> Array:
-    """Drop the model's own batch axis of 1, so that the axis of samples takes its place."""
-    return samples[:, 0] if samples.shape[1:2] == (1,) else samples
 
 
 def _check_sample(sample: int, count: int) -> None:

@@ -15,8 +15,8 @@ from capsc.compiler.folder import manifest
 from capsc.compiler.folder.files import write_folder
 from capsc.compiler.settings import Settings
 from capsc.compiler.validation.scoring import Score
+from capsc.ir.data import Batch
 from capsc.ir.errors import CapscWarning
-from capsc.ir.graph import name_of, shape_of
 from capsc.ir.targets import TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
@@ -79,13 +79,15 @@ def cost(tuner: Tuner, integer: ir.Model) -> dict[str, Any] | None:
     """How that graph and the plain 8-bit one follow float, on samples that chose nothing."""
     if not (held := tuner.unseen):
         return None
-    outputs = tuner.model.graph.outputs
 
     def figures(model: ir.Model) -> dict[str, Any]:
-        score = Score([shape_of(value) for value in outputs])
-        score.add(tuner.outputs(model, held), [held[name_of(v)] for v in outputs], None)
-        ratios = dict(zip(map(name_of, outputs), score.snr_db(), strict=True))
-        return {"snr_db": ratios, "agreement": score.percent("agreement")}
+        score = Score(tuner.meanings)
+        score.add(tuner.outputs(model, held), [held[x.name] for x in tuner.meanings], Batch({}))
+        closeness = score.closeness()
+        return {
+            key: {each.name: getattr(each, key) for each in closeness}
+            for key in ("snr_db", "worst_channel", "worst_db")
+        } | {"agreement": score.figures().agreement}
 
     count = len(next(iter(held.values())))
     return {"samples": count, "before": figures(tuner.quantize({})), "after": figures(integer)}

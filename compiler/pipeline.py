@@ -6,13 +6,14 @@ from dataclasses import asdict
 import onnx_ir as ir
 
 from capsc.backends.api import Backend
-from capsc.compiler import flash, report
+from capsc.compiler import accuracy, flash, report
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.ranges import find_ranges
 from capsc.compiler.settings import Settings
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.ops import to_proto
+from capsc.ir.outputs import store_kinds
 from capsc.ir.quantization import store_ranges
 from capsc.passes.quantize import check_support
 from capsc.passes.quantize.calibrate import calibrate
@@ -52,13 +53,15 @@ def compile_model(
     choices = {name: choice for name, choice in choices.items() if choice != Choice()}
     quantized = tuner.quantize(choices)
     ratios = fidelity.signal_to_noise(model, quantized, InMemory(tuner.held)) if tuner.held else {}
-    fidelity.warn_if_useless(model, ratios)
+    closeness = tuner.closeness(quantized)
+    accuracy.warn_if_poor(closeness)
     layer_ratios = fidelity.by_layer(quantized, ratios)
     integer = finish(quantized, choices, settings)
+    store_kinds(integer, tuner.meanings)
     choices_file.warn_if_idle(tuner.layers, choices, integer)
     program, plan = emit(integer, settings)
     settings.backend.check(program, plan)
-    described = manifest.describe(program, plan, settings, layer_ratios | ratios) | {
+    described = manifest.describe(program, plan, settings, layer_ratios, closeness) | {
         "calibration_samples": len(samples) if samples else 0,
         "flash": fit,
         "choices": {name: asdict(choice) for name, choice in choices.items()},
@@ -86,7 +89,7 @@ def _tuner(model: ir.Model, samples: Samples | None, settings: Settings) -> Tune
 def _equalized(
     model: ir.Model, samples: Samples | None, settings: Settings, pinned: Choices
 ) -> Tuner | None:
-    """Equalization trades the precision of weights for that of tensors, so it needs 8-bit weights."""
+    """Equalization trades the weights' precision for the tensors', so it needs 8-bit weights."""
     if samples is None or any(choice != Choice() for choice in pinned.values()):
         return None
     if not equalize(copy := model.clone(), samples):

@@ -12,6 +12,9 @@ class Batch:
     inputs: dict[str, Array]
     """For each model input, float32 [samples, *its shape], already preprocessed."""
     labels: Array | None = None
+    """The class of each sample, if what came with the data can be read as classes."""
+    targets: Array | None = None
+    """What came with the data, as it is: float64 [samples, ...]."""
 
 
 class Samples(Protocol):

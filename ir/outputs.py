@@ -1,6 +1,8 @@
 """What each output of a float graph means: whether it names a class, and where its channels lie."""
 
+import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -21,8 +23,13 @@ vector: it may be logits, a regression or an embedding, which the graph cannot t
 THRESHOLD = 0.5
 """The probability above which a binary output says class 1."""
 
+_KINDS_KEY = "ai.capsc.output_kinds"
+"""In the metadata of an integer graph: the kind of each output, in order."""
+
 _SCORES = {"Softmax", "Sigmoid", "HardSigmoid", "Length"}
 _CAPSULES = {"Squash", "DynamicRouting", "AttentionRouting"}
+_NORMALISED = {"Div", "Mul"}
+"""A vector that ends so is an embedding or a gated value, and not logits."""
 _SAME_MEANING = {*MOVES, "Identity", "Cast", "Clip"}
 _SMALLEST_AUTOENCODER = 8
 """With fewer features than this, it is likely chance that there are as many classes."""
@@ -86,6 +93,15 @@ def describe_outputs(model: ir.Model) -> list[Output]:
     return outputs
 
 
+def store_kinds(integer: ir.Model, outputs: Sequence[Output]) -> None:
+    integer.metadata_props[_KINDS_KEY] = json.dumps([output.kind for output in outputs])
+
+
+def stored_kinds(integer: ir.Model) -> list[Kind]:
+    stored = integer.metadata_props.get(_KINDS_KEY)
+    return json.loads(stored) if stored else ["values"] * len(integer.graph.outputs)
+
+
 def _sizes(shape: Shape) -> list[int]:
     return [size for size in shape if size > 1]
 
@@ -121,7 +137,7 @@ def _kind(shape: Shape, origins: set[str], input_sizes: set[int]) -> Kind:
         return "values"
     if are_scores:
         return "classes"
-    return "vector" if origins.isdisjoint(_SCORES) else "values"
+    return "vector" if origins.isdisjoint(_SCORES | _CAPSULES | _NORMALISED) else "values"
 
 
 def _like_logits(y: Array) -> bool:

@@ -1,10 +1,11 @@
 """Put the layers' kernels together into the source files of a build."""
 
 import importlib.resources
+import math
 import re
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jinja2
 import onnx_ir as ir
@@ -14,6 +15,7 @@ from capsc.backends.emit.context import PREFIX, ConstantPool, EmitContext
 from capsc.backends.emit.known_answer import known_answer
 from capsc.ir.builder import qparams
 from capsc.ir.graph import Shape, shape_of
+from capsc.ir.outputs import THRESHOLD, Kind, stored_kinds
 from capsc.ir.plan import ALIGNMENT, Layer, Plan, size_of
 from capsc.ir.ports import Port, port_of
 from capsc.ir.quantization import QuantParams
@@ -30,10 +32,17 @@ class Endpoint:
     function: str
     offset: int
     size: int
+    kind: Kind = "values"
+    """How an output names a class."""
 
     @property
     def macro(self) -> str:
         return self.function.upper()
+
+    @property
+    def threshold(self) -> int:
+        """For a binary output: the greatest integer value that is class 0."""
+        return math.floor(THRESHOLD / self.qparams.scale) + self.qparams.zero_point
 
 
 @dataclass(frozen=True)
@@ -115,6 +124,7 @@ def generate(
     weight_bytes = {layer: pool.weight_bytes[ctx.number] for layer, ctx in contexts.items()}
     inputs = _endpoints(model.graph.inputs, f"{name}_input", plan)
     outputs = _endpoints(model.graph.outputs, f"{name}_output", plan)
+    outputs = [replace(x, kind=kind) for x, kind in zip(outputs, stored_kinds(model), strict=True)]
 
     environment = _environment(templates.packages)
     environment.filters["own"] = naming.own

@@ -154,6 +154,12 @@ def run(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None
     help="Samples, with or without labels.  [default: a zoo model's own test data]",
 )
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Use the first N samples only.")
+@click.option(
+    "--predictions",
+    type=options.PATH,
+    metavar="FILE",
+    help="Save the target's outputs, as .npy, .npz or .csv.",
+)
 @options.board
 @options.build
 @options.library
@@ -161,14 +167,14 @@ def run(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None
 @guarded
 def validate(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None:
     """Check the target against the reference and the float model."""
-    from capsc.compiler.cli import reports, terminal
+    from capsc.compiler.cli import terminal, validation_report
 
     with terminal.working("Validating") as progress:
         result = capsc.load(folder, library).validate(progress=progress, **flags)
     if as_json:
         _print_json(result)
     else:
-        reports.show_validation(result)
+        validation_report.show_validation(result)
     if mismatch := result.first_mismatch:
         where = f", first in layer '{mismatch.layer}'" if mismatch.layer else ""
         terminal.error(

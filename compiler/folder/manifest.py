@@ -1,7 +1,7 @@
 """model.json: what a build folder holds, for scripts and for capsc's own runners."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import onnx_ir as ir
@@ -13,14 +13,20 @@ from capsc.ir.builder import qparams
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ops.integer import row_count
 from capsc.ir.plan import Layer, Plan, size_of
+from capsc.passes.tune.closeness import Closeness
 
 FORMAT_VERSION = 1
 
 
 def describe(
-    program: Program, plan: Plan, settings: Settings, snr_db: Mapping[str, float]
+    program: Program,
+    plan: Plan,
+    settings: Settings,
+    snr_db: Mapping[str, float],
+    closeness: Sequence[Closeness] = (),
 ) -> dict[str, Any]:
-    """`snr_db` is by the name of a layer or of an output."""
+    """`snr_db` is by the name of a layer, and `closeness` is for the outputs."""
+    measured = {each.name: each for each in closeness}
     calls = library_calls(plan)
     layers = [
         {
@@ -56,7 +62,8 @@ def describe(
         "macs": sum(layer.op.macs(*layer.input_shapes) for layer in plan.layers),
         "inputs": [_endpoint(end) for end in program.inputs],
         "outputs": [
-            _endpoint(end) | {"snr_db": snr_db.get(end.port.name)} for end in program.outputs
+            _endpoint(end) | {"kind": end.kind} | _errors(measured.get(end.port.name))
+            for end in program.outputs
         ],
         "layers": layers,
     }
@@ -64,6 +71,11 @@ def describe(
 
 def encode(manifest: Mapping[str, Any]) -> bytes:
     return (json.dumps(manifest, indent=2) + "\n").encode()
+
+
+def _errors(closeness: Closeness | None) -> dict[str, Any]:
+    keys = ("snr_db", "worst_channel", "worst_db", "varies")
+    return {key: getattr(closeness, key) if closeness else None for key in keys}
 
 
 def _endpoint(end: Endpoint) -> dict[str, Any]:

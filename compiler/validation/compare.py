@@ -10,7 +10,8 @@ import numpy as np
 from capsc.compiler.validation.buffers import join_samples, split_samples
 from capsc.compiler.validation.diagnosis import Loss, rank
 from capsc.compiler.validation.execution import Executor
-from capsc.compiler.validation.scoring import Score
+from capsc.compiler.validation.predictions import Predictions
+from capsc.compiler.validation.scoring import JobFigures, Score
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array
 from capsc.runners.board import Board
@@ -50,19 +51,20 @@ class BoardFigures:
 
 
 @dataclass(frozen=True)
-class Validation:
-    """Percentages are None without labels, or without an output that holds classes."""
+class Validation(JobFigures):
+    """What `validate` finds. It has the fields of `JobFigures` too."""
 
     target: str
     samples: int
     mismatches: int
     """Samples in which any output byte of the target differs from the reference."""
-    accuracy: float | None
-    float_accuracy: float | None
-    agreement: float | None
-    """How often the target's class is the float model's."""
     snr_db: dict[str, float | None]
-    """The signal-to-noise ratio of each output of the target, against the float model."""
+    """The signal-to-noise ratio of each output of the target against float, about the mean."""
+    worst_channel: dict[str, int | None]
+    worst_db: dict[str, float | None]
+    """The same ratio in each output's worst channel, if it has several that vary."""
+    varies: dict[str, bool]
+    """Where an output is the same in every sample, its ratio is about zero instead."""
     first_mismatch: Mismatch | None
     layers: list[LayerCheck]
     losses: list[Loss]
@@ -71,10 +73,14 @@ class Validation:
 
 
 def validate(
-    executor: Executor, samples: Samples, progress: Progress, board: Board | None = None
+    executor: Executor,
+    samples: Samples,
+    progress: Progress,
+    board: Board | None = None,
+    predictions: Predictions | None = None,
 ) -> Validation:
     outputs = executor.outputs
-    score = Score([buffer.shape for buffer in outputs])
+    score = Score(executor.meanings)
     done = mismatches = 0
     first: tuple[int, list[Array]] | None = None
     for batch, stored in executor.batches(samples):
@@ -89,18 +95,23 @@ def validate(
             first = done + wrong[0], [x[wrong[:1]] for x in stored]
         done, mismatches = done + len(results), mismatches + len(wrong)
         arrays = zip(outputs, join_samples(outputs, results), strict=True)
-        score.add([buffer.decode(x) for buffer, x in arrays], floats, batch.labels)
+        got = [buffer.decode(x) for buffer, x in arrays]
+        score.add(got, floats, batch)
+        if predictions:
+            predictions.add(got)
     mismatch, differing = locate_mismatch(executor, *first) if first else (None, {})
     if board and mismatch and not mismatch.layer:
         mismatch = replace(mismatch, detail="the board differs, though the simulator is right")
+    closeness = score.closeness()
     return Validation(
+        **vars(score.figures()),
         target=executor.manifest["target"],
         samples=done,
         mismatches=mismatches,
-        accuracy=score.percent("accuracy"),
-        float_accuracy=score.percent("float_accuracy"),
-        agreement=score.percent("agreement"),
-        snr_db=dict(zip((buffer.name for buffer in outputs), score.snr_db(), strict=True)),
+        snr_db={each.name: each.snr_db for each in closeness},
+        worst_channel={each.name: each.worst_channel for each in closeness},
+        worst_db={each.name: each.worst_db for each in closeness},
+        varies={each.name: each.varies for each in closeness},
         first_mismatch=mismatch,
         layers=[
             LayerCheck(layer["name"], layer["op"], layer["snr_db"], differing.get(index))

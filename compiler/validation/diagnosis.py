@@ -1,11 +1,10 @@
 """Where the accuracy went: the layers by the error that each adds, with cause and remedy."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
 from capsc.passes.tune.attribution import Blame
-from capsc.passes.tune.fidelity import decibels
+from capsc.passes.tune.closeness import decibels
 from capsc.runners import Manifest
 
 Cause = Literal["saturation", "weights", "range", "rounding"]
@@ -30,10 +29,8 @@ class Loss:
 
 
 def rank(blames: list[Blame], manifest: Manifest) -> list[Loss]:
-    """The worst first. There is no ranking where the float model gives NaN or an infinity."""
+    """The worst first."""
     total = sum(blame.noise for blame in blames)
-    if not math.isfinite(total):
-        return []
     return [
         Loss(
             blame.name,

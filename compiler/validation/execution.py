@@ -3,6 +3,7 @@
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from capsc.frontends.data import open_samples
 from capsc.ir.data import Batch, Samples
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array
+from capsc.ir.outputs import Output, describe_outputs
 from capsc.ir.session import Session
 from capsc.passes.tune.attribution import Attribution, Blame
 from capsc.runners.manifest import layer_outputs
@@ -36,9 +38,23 @@ class Executor:
         self.inputs = [Buffer.from_json(port) for port in manifest["inputs"]]
         self.outputs = [Buffer.from_json(port) for port in manifest["outputs"]]
 
-    def open(self, data: Any, preprocess: str | None, limit: int | None = None) -> Samples:
+    def open(
+        self, data: Any, preprocess: str | None, limit: int | None = None, targets: bool = False
+    ) -> Samples:
         shapes = {buffer.name: buffer.shape for buffer in self.inputs}
-        return open_samples(data, shapes, preprocess or self.manifest["preprocess"], limit)
+        return open_samples(data, shapes, preprocess or self.manifest["preprocess"], limit, targets)
+
+    @cached_property
+    def meanings(self) -> list[Output]:
+        """What each output means. An older folder records no kinds, and the graph's are used."""
+        described = {x.name: x for x in describe_outputs(self._graph("onnx/float.onnx"))}
+        outputs = []
+        for port in self.manifest["outputs"]:
+            if (output := described.get(port["name"])) is None:
+                raise CapscError("The build's onnx/float.onnx is damaged.", COMPILE_AGAIN)
+            is_logits = output.kind == "vector" and port.get("kind") == "classes"
+            outputs.append(replace(output, kind="classes") if is_logits else output)
+        return outputs
 
     def batches(self, samples: Samples) -> Iterator[tuple[Batch, list[Array]]]:
         """Each batch and its stored form. Warns once for each input that is off its range."""

@@ -28,11 +28,13 @@ def open_samples(
     inputs: Mapping[str, Shape],
     preprocess: str | None = None,
     limit: int | None = None,
+    with_targets: bool = False,
 ) -> Samples:
     """Open a path, an array, `(x, y)` or `{input name: array}` as samples of `inputs`.
 
     `inputs` gives each model input's shape at batch 1. The source may hold many samples or just
-    one. With a `limit`, only that many are read, from the start.
+    one. With a `limit`, only that many are read, from the start. `with_targets` reads what
+    came with the samples even if it is not classes.
     """
     expression = None if preprocess is None else Preprocess(preprocess)
     if isinstance(source, str | os.PathLike):
@@ -40,7 +42,7 @@ def open_samples(
             dataset = _read_path(Path(source), inputs)
     else:
         dataset = _read_arrays(source, inputs)
-    return StoredSamples(dataset, inputs, expression, limit)
+    return StoredSamples(dataset, inputs, expression, limit, with_targets)
 
 
 def _read_arrays(source: Any, inputs: Mapping[str, Shape]) -> Dataset:

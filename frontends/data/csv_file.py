@@ -33,6 +33,8 @@ def read_csv(path: Path, encoding: str, inputs: Mapping[str, Shape]) -> Dataset:
                 yield row
 
     columns, label = _named_columns(header, width, size)
+    targets = _target_columns(header, columns, size)
+    columns = [at for at in columns if at not in targets]
     ends: dict[int, list[str]] = {at: [] for at in (columns[0], columns[-1], label or 0)}
 
     def noting_ends() -> Iterator[Row]:
@@ -57,6 +59,10 @@ def read_csv(path: Path, encoding: str, inputs: Mapping[str, Shape]) -> Dataset:
         return (table.values(row, columns) for row in rows())
 
     stored = Stored(str(path), (count, len(columns)), rejoined(samples))
+    if targets:
+        values = rejoined(lambda: (table.values(row, targets) for row in rows()))
+        origin = f"The target columns of {path}"
+        return Dataset({name: stored}, Stored(origin, (count, len(targets)), values))
     if label is None or len(columns) != size:
         return Dataset({name: stored})
     labels = _labels(path, label, ends[label])
@@ -114,6 +120,14 @@ def _named_columns(header: list[str], width: int, size: int) -> tuple[list[int],
         return columns, None
     columns.remove(named[0])
     return columns, named[0]
+
+
+def _target_columns(header: list[str], columns: list[int], size: int) -> list[int]:
+    """Several columns that are named like labels, such as y0 and y1, if the rest are the input."""
+    named = [at for at in columns if header and LABEL_NAME.search(header[at])]
+    if len(columns) - len(named) != size:
+        named = [at for at in named if header[at].lower() != "y"]  # y may follow x
+    return named if len(named) > 1 and len(columns) - len(named) == size else []
 
 
 def _label_column(path: Path, ends: Mapping[int, list[str]]) -> int:

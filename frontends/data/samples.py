@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class StoredSamples:
         inputs: Mapping[str, Shape],
         preprocess: Preprocess | None,
         limit: int | None,
+        with_targets: bool = False,
     ) -> None:
         self._stored = dataset.inputs
         self._shapes = {name: tuple(shape) for name, shape in inputs.items()}
@@ -42,14 +44,27 @@ class StoredSamples:
         self._count = count if limit is None else min(count, limit)
         next(self._inputs(1), None)  # most faults show in the first sample
         self._labels = _classes(dataset.labels, count) if dataset.labels else None
+        self._targets = _by_sample(dataset.labels, count) if with_targets else None
 
     def __len__(self) -> int:
         return self._count
 
     def batches(self, size: int) -> Iterator[Batch]:
+        targets = self._target_batches(size)
         for start, inputs in self._inputs(size):
             stop = min(start + size, self._count)
-            yield Batch(inputs, None if self._labels is None else self._labels[start:stop])
+            labels = None if self._labels is None else self._labels[start:stop]
+            yield Batch(inputs, labels, next(targets, None))
+
+    def _target_batches(self, size: int) -> Iterator[Array]:
+        """Read in pieces like the inputs, since a target may be a whole image."""
+        if (stored := self._targets) is None:
+            return
+        pieces = stored.pieces(min(size, self._count) * math.prod(stored.shape[1:]))
+        for start, piece in zip(range(0, self._count, size), pieces, strict=False):
+            y = piece.reshape(-1, *stored.shape[1:])[: self._count - start].astype(np.float64)
+            _require_finite(y, start, stored.origin, "Remove or label that sample.")
+            yield y
 
     def _inputs(self, size: int) -> Iterator[tuple[int, dict[str, Array]]]:
         size = max(1, min(size, self._count))
@@ -103,6 +118,17 @@ def _require_finite(x: Array, start: int, origin: str, next_step: str) -> None:
         raise CapscError(
             f"{origin} has {what} in sample {start + index} (counted from 0).", next_step
         )
+
+
+def _by_sample(stored: Stored | None, count: int) -> Stored | None:
+    """The same values with a first axis of samples, if they can have one."""
+    if stored is None or 0 in stored.shape:
+        return None
+    if stored.shape[:1] == (count,):
+        return replace(stored, shape=(count, *(stored.shape[1:] or (1,))))
+    if count == 1 or squeezed(stored.shape) == (count,):
+        return replace(stored, shape=(count, *(stored.shape if count == 1 else ()), 1))
+    return None
 
 
 def _classes(stored: Stored, count: int) -> Array | None:

@@ -20,11 +20,13 @@ from capsc.ir.builder import qparams
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array, activations, dtype_of, name_of, shape_of, tensors
 from capsc.ir.ops import IntegerOp, QCopy, op_of, to_proto
+from capsc.ir.outputs import describe_outputs
 from capsc.ir.plan import layers_of
 from capsc.ir.quantization import QuantParams
 from capsc.ir.reference import trace
 from capsc.ir.session import Session
 from capsc.passes.quantize.prequantized import fixed_ranges
+from capsc.passes.tune.weighing import Weighing
 
 _MOST_WORK = 8 * 10**9
 """In MACs, over all the runs of the float model that one measurement takes."""
@@ -44,7 +46,7 @@ class Blame:
     is_fixed: bool
     """Whether the source model came with those quantization parameters."""
     noise: float = 0
-    """The power that it adds to the outputs over their own, averaged over the outputs."""
+    """The power that it adds to the outputs over their variance, as `Weighing` counts it."""
     values: int = 0
     saturated: int = 0
     peak: float = 0
@@ -71,7 +73,7 @@ class Attribution:
 
     def __init__(self, source: ir.Model, integer: ir.Model) -> None:
         self._inputs = [name_of(value) for value in source.graph.inputs]
-        self._outputs = [name_of(value) for value in source.graph.outputs]
+        self._outputs = describe_outputs(source)
         self._counterparts = _counterparts(source, integer)
         self._fixed = fixed_ranges(source).keys()
         self._inner = [name for name in self._counterparts if name not in self._inputs]
@@ -97,11 +99,16 @@ class Attribution:
             if apart is None or (name in apart and tensor in self._inner)
         }
         affordable = _MOST_WORK // max(self._work * len(blames), 1)
-        count = min(max(affordable, _FEWEST_SAMPLES), _MOST_SAMPLES)
-        signal, noise = np.zeros(len(self._outputs)), np.zeros((len(blames), len(self._outputs)))
-        for batch in itertools.islice(samples.batches(1), count):
-            x = {name: each[0] for name, each in batch.inputs.items()}
-            given = x if apart is None else x | self._results(x)
+        firsts = [
+            {name: each[0] for name, each in batch.inputs.items()}
+            for batch in itertools.islice(samples.batches(1), _MOST_SAMPLES)
+        ]
+        exacts = [self._disturbed(x, {}) for x in firsts]
+        weighing = Weighing(self._outputs, [np.stack(each) for each in zip(*exacts, strict=True)])
+        count = min(max(affordable, _FEWEST_SAMPLES), len(firsts))
+        for x, exact in zip(firsts[:count], exacts, strict=False):
+            floats = x | self._results(x)
+            given = x if apart is None else floats
             fed = {name: all_qparams[name].quantize(each)[None] for name, each in given.items()}
             stored = fed | {name_of(node.outputs[0]): y for node, y in trace(integer, fed)}
             got = {
@@ -109,14 +116,13 @@ class Attribution:
             }
             read = got | {name: all_qparams[name].dequantize(each[0]) for name, each in fed.items()}
             wanted = x | self._results(read)
-            exact = self._disturbed(x, {})
-            signal += [_power(y) for y in exact]
-            for row, (tensor, blame) in zip(noise, blames.items(), strict=True):
-                blame.add(got[tensor], wanted[tensor])
-                outputs = self._disturbed(x, {tensor: got[tensor] - wanted[tensor]})
-                row += [_power(y - z) for y, z in zip(outputs, exact, strict=True)]
-        for row, blame in zip(noise, blames.values(), strict=True):
-            blame.noise = float(np.mean(row / np.maximum(signal, 1e-30)))
+            for tensor, blame in blames.items():
+                # A float layer has no answer outside its domain, where earlier errors can put it.
+                own = np.where(np.isfinite(wanted[tensor]), wanted[tensor], got[tensor])
+                blame.add(got[tensor], own)
+                error = _within_reach(got[tensor] - own, floats[tensor], blame.qparams)
+                outputs = self._disturbed(x, {tensor: error})
+                blame.noise += weighing.noise(outputs, exact) / count
         return list(blames.values())
 
     def _results(self, given: Mapping[str, Array]) -> dict[str, Array]:
@@ -134,6 +140,14 @@ class Attribution:
         for name in self._inner:
             feeds |= {f"{name}.kept": _ONE, f"{name}.added": errors.get(name, _ZERO)}
         return [y.astype(np.float64) for y in self._ends(feeds).values()]
+
+
+def _within_reach(error: Array, exact: Array, params: QuantParams) -> Array:
+    """No error takes a tensor out of its range: a variance, for one, never becomes negative."""
+    low, high = params.range
+    exact = np.nan_to_num(exact)
+    error = np.clip(error, np.minimum(low - exact, 0), np.maximum(high - exact, 0))
+    return np.asarray(error, np.float32)
 
 
 def _counterparts(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, str]]:

@@ -8,6 +8,7 @@ well as the whole, since a loud channel hides a quiet one in the same way.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -21,20 +22,23 @@ POOR_CHANGES = 0.02
 EXACT_DB = 99.0
 """What is reported in place of an infinite ratio."""
 
-_SURE_DB = POOR_DB + 2
-"""A ratio is poor once its upper confidence bound is under this.
+_CHANCE = 0.025
+"""How often each test may call a sound output poor."""
+_SURE_DB = POOR_DB + 3
+"""A ratio is poor if its confidence interval reaches under `POOR_DB` and lies wholly under this.
 
-With 200 samples the bound is about 1 dB above the estimate, so whatever is truly under `POOR_DB` is
-caught. With few samples the estimate has to be well under it.
+So many samples catch whatever is truly under the limit, and a few have to be well under it.
 """
-_NORMAL_QUANTILE, _CHANCE = 1.96, 0.025
-"""Both give one-sided confidence of 97.5%."""
-_CONSTANT = 1e-6
+_MOST_PLACES = 4
+"""The places of a channel in one sample move together, and count as at most this many values."""
+CONSTANT = 1e-6
 """A channel that varies by less than this share of its size shows only float32's own rounding."""
-_QUIET_SCORE, _SMALL_SCORE_ERROR = 0.1, 0.01
-"""A rare class is a score with a smaller standard deviation than the first, and RMS error than the
-second. It has no variation to compare with, and is right to 1% of its full scale. A score that was
-lost to a coarse step is off by far more."""
+QUIET_SCORE, _SMALL_SCORE_ERROR = 0.03, 0.005
+"""A rare class has a smaller standard deviation than the first, and RMS error than the second.
+
+It has no variation to compare with, and is right to about one int8 step of its full scale. A score
+that was lost to a coarse step is off by far more.
+"""
 _OUTLIER_POWER = 16
 """A sample is an outlier if its signal has this many times the power of the 90th percentile's."""
 _TINY = 1e-30
@@ -125,7 +129,7 @@ class Meter:
             return Closeness(name, count, None)
         variance = np.maximum(signal.mean(axis=0) - np.square(self._drift / count).mean(axis=1), 0)
         signal *= variance / np.maximum(signal.mean(axis=0), _TINY)
-        error, moves = noise.mean(axis=0), variance > np.square(_CONSTANT * self._peak)
+        error, moves = noise.mean(axis=0), variance > np.square(CONSTANT * self._peak)
         power = variance if moves.any() else np.square(self._centre).mean(axis=1)
         judged = np.flatnonzero(moves & ~self._is_rare(variance, error))
         if self.output.kind == "index":
@@ -147,37 +151,52 @@ class Meter:
         )
 
     def _is_rare(self, variance: Array, error: Array) -> Array:
+        """The scores that look noisy only because they stay near 0 or 1, or far under another."""
         is_score = (self._peak <= 1) & self.output.has_scores
-        return np.asarray(is_score & (variance < _QUIET_SCORE**2) & (error < _SMALL_SCORE_ERROR**2))
+        level = self._centre.mean(axis=1)
+        low = max(2 * QUIET_SCORE, level.max(where=is_score, initial=0) / 4)
+        at_rest = ((level < low) | (level > 1 - 2 * QUIET_SCORE)) & (variance < QUIET_SCORE**2)
+        looks_noisy = variance < error * 10 ** (_SURE_DB / 10)
+        return np.asarray(is_score & at_rest & looks_noisy & (error < _SMALL_SCORE_ERROR**2))
 
     def _is_noisy(self, signal: Array, noise: Array, judged: Array) -> bool:
         """Outliers set the range and swell the signal too, so the rest are also judged alone."""
         signal, noise = (np.column_stack([x[:, judged], x.sum(axis=1)]) for x in (signal, noise))
-        if (_upper_bound(signal, noise) < _SURE_DB).any():
+        places = min(self._centre.shape[1], _MOST_PLACES)
+        if _is_under_limit(signal, noise, places):
             return True
         usual = np.quantile(signal, 0.9, axis=0, method="lower")
         is_usual = np.median(signal / np.maximum(usual, _TINY), axis=1) <= _OUTLIER_POWER
         if self.output.has_scores or is_usual.all():
             return False
         moves = usual > _TINY
-        signal, noise = signal[is_usual][:, moves], noise[is_usual][:, moves]
-        return bool((_upper_bound(signal, noise) < _SURE_DB).any())
+        return _is_under_limit(signal[is_usual][:, moves], noise[is_usual][:, moves], places)
 
 
-def _upper_bound(signal: Array, noise: Array) -> Array:
-    """The upper confidence bound of each column's ratio in dB, from [samples, columns] of power.
+def _is_under_limit(signal: Array, noise: Array, places: int) -> bool:
+    """Whether the ratio in any column is poor, from [samples, columns] of power.
 
-    The standard error of the ratio's logarithm comes from the samples, by the delta method. It is
-    large if a few of them hold most of the signal or of the noise. A few samples can agree by
-    chance, so it is taken to be at least that of the variance of normal values.
+    Each ratio is taken to vary as a mean of squared normal values does. Its relative variance comes
+    from the samples, by the delta method, and is large if a few of them hold most of the signal or
+    of the noise. The worst of many columns is low by chance, so the upper bound allows for that.
     """
-    if (count := len(signal)) < 2:
-        return np.full(signal.shape[1], np.inf)
+    if (count := len(signal)) < 2 or not signal.size:
+        return False
     signals, noises = signal.mean(axis=0) + _TINY, noise.mean(axis=0) + _TINY
-    spread = np.var(signal / signals - noise / noises, axis=0, ddof=1) / count
-    standard_error = np.sqrt(np.maximum(spread, 2 / (count - 1)))
-    unbiased = signals / noises * count / (count - 1)
-    return np.asarray(10 * np.log10(unbiased * np.exp(_NORMAL_QUANTILE * standard_error)))
+    variance = np.var(signal / signals - noise / noises, axis=0, ddof=1) / count
+    variance = np.maximum(variance, 2 / ((count - 1) * places))
+    db = 10 * np.log10(signals / noises * count / (count - 1))
+    lower, upper = db - _margin(variance, _CHANCE), db + _margin(variance, _CHANCE / len(db))
+    return bool(np.any((lower < POOR_DB) & (upper < _SURE_DB)))
+
+
+def _margin(variance: Array, chance: float) -> Array:
+    """How many dB a mean of squares with that relative variance falls short, with that chance.
+
+    This is Wilson and Hilferty's approximation, limited to what holds for a single square.
+    """
+    root = 1 - variance / 9 + NormalDist().inv_cdf(chance) * np.sqrt(variance / 9)
+    return np.asarray(-10 * np.log10(np.maximum(root**3, math.pi / 2 * chance**2)))
 
 
 def _chance_of(changed: int, count: int) -> float:

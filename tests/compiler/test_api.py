@@ -7,7 +7,6 @@ import pytest
 from onnx.reference import ReferenceEvaluator
 
 import capsc
-from capsc.compiler.validation.scoring import class_count, classify
 
 
 @pytest.fixture(scope="module")
@@ -125,10 +124,3 @@ def test_a_folder_that_cannot_be_trusted_is_refused(here, build, change, message
     (here / "out/model.json").write_text(json.dumps(build.manifest | change))
     with pytest.raises(capsc.CapscError, match=message):
         capsc.load("out")
-
-
-def test_classes_are_scores_or_capsule_lengths():
-    assert classify(np.array([[[-5.0, 1, 0]]])).tolist() == [1]
-    assert classify(np.array([[[[-5.0, 0], [1, 1], [0, 0]]]])).tolist() == [0]
-    shapes = [(1, 10, 1, 1), (1, 1, 1, 10), (1, 1), (1, 1, 8, 8), (1, 3, 8, 8)]
-    assert [class_count(shape) for shape in shapes] == [10, 10, None, None, None]

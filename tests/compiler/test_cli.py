@@ -98,7 +98,7 @@ def test_run_takes_data_or_the_raw_buffer(cli, here):
         figures["cycles"] == sum(x["cycles"] for x in figures["layers"]) > figures["instructions"]
     )
     text = cli("run", "out", "--input", "data.npz").stdout
-    assert f"class {np.argmax(figures['outputs'][0])}" in text
+    assert f"largest at index {np.argmax(figures['outputs'][0])}" in text
     assert f"{figures['cycles']:,}, modelled" in text
 
 

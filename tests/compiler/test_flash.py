@@ -50,7 +50,7 @@ def test_room_to_spare_changes_nothing():
     assert sources(fitted(flash=1 << 20)) == sources(fitted(flash=None))
 
 
-@pytest.mark.filterwarnings("ignore:.*probably useless")
+@pytest.mark.filterwarnings("ignore:.*loses accuracy")
 def test_a_refusal_names_a_size_that_fits():
     with pytest.raises(capsc.CapscError, match="does not fit 2000 bytes") as refusal:
         fitted(flash=2000)
