@@ -49,6 +49,7 @@ def show_build(build: Build, folder: Path) -> None:
             if l1
             else "",
             "Library": _library(build),
+            "16 bits": _widened(build),
             "Quantization": noise(_by_output(build.outputs)),
         }
     )
@@ -71,6 +72,15 @@ def _library(build: Build) -> str:
     ours = [layer["op"] for layer in build.layers if not layer["library_call"]]
     rest = f"; capsc's kernels run {', '.join(dict.fromkeys(ours))}" if ours else ""
     return f"CMSIS-NN runs {len(build.layers) - len(ours)} of {len(build.layers)} layers{rest}"
+
+
+def _widened(build: Build) -> str:
+    """Such as "conv1 (output), conv2 (input, weights)"."""
+    parts = {"input_bits": "input", "weight_bits": "weights", "output_bits": "output"}
+    return ", ".join(
+        f"{name} ({', '.join(part for key, part in parts.items() if widths.get(key) == 16)})"
+        for name, widths in build.manifest.get("widened", {}).items()
+    )
 
 
 def _flash(build: Build) -> str:

@@ -45,6 +45,8 @@ class Blame:
     qparams: QuantParams
     is_fixed: bool
     """Whether the source model came with those quantization parameters."""
+    tensor: str = ""
+    """The float tensor that its result stands for."""
     noise: float = 0
     """The power that it adds to the outputs over their variance, as `Weighing` counts it."""
     values: int = 0
@@ -94,7 +96,7 @@ class Attribution:
         """
         all_qparams = {name_of(value): qparams(value) for value in tensors(integer.graph)}
         blames = {
-            tensor: Blame(name, op, all_qparams[tensor], tensor in self._fixed)
+            tensor: Blame(name, op, all_qparams[tensor], tensor in self._fixed, tensor)
             for tensor, (name, op) in self._counterparts.items()
             if apart is None or (name in apart and tensor in self._inner)
         }
