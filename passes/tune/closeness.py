@@ -29,6 +29,7 @@ _SURE_DB = POOR_DB + 3
 
 So many samples catch whatever is truly under the limit, and a few have to be well under it.
 """
+_CLEAR_DB = POOR_DB + 10
 _MOST_PLACES = 4
 """The places of a channel in one sample move together, and count as at most this many values."""
 CONSTANT = 1e-6
@@ -66,6 +67,12 @@ class Closeness:
     @property
     def is_poor(self) -> bool:
         return self.is_noisy or self.changes_class
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether more samples might show it to be poor."""
+        is_near = self.lowest_db < _CLEAR_DB or (self.changed or 0) > POOR_CHANGES * self.samples
+        return is_near and not self.is_poor
 
     @property
     def lowest_db(self) -> float:

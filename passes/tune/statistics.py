@@ -19,6 +19,7 @@ _MOST_VALUES = 24 << 20
 """96 MB of float32: the limit on the rows kept for rounding, and on the held-out samples."""
 _FEWEST_ROWS, _ENOUGH_ROWS = 16, 4096
 _MOST_HELD, _MOST_HELD_MACS = 200, 10**9
+_MOST_SPARE, _MOST_SPARE_MACS = 800, 2 * 10**8
 _FEWEST_TO_SPLIT = 10
 """The fewest samples of which a fifth, two, can be held out."""
 
@@ -30,6 +31,8 @@ class CalibrationStatistics:
     histograms: dict[str, Array]
     held: dict[str, Array]
     """The inputs and the float outputs of the held-out samples, which nothing is fitted to."""
+    spare: dict[str, Array]
+    """The same for some of the other samples, which settle a verdict that `held` leaves open."""
     is_split: bool
     """With very few samples, all of them are both fitted to and held."""
 
@@ -38,17 +41,20 @@ class CalibrationStatistics:
 def gather(
     model: ir.Model, samples: Samples, ranges: Ranges, layers: list[Weighted]
 ) -> CalibrationStatistics:
-    inputs, outputs = (
-        list(map(name_of, ends)) for ends in (model.graph.inputs, model.graph.outputs)
-    )
+    inputs = list(map(name_of, model.graph.inputs))
     held_at = _held_aside(model, len(samples), layers)
+    others = [index for index in range(len(samples)) if index not in held_at]
+    count = min(len(others), _affordable(model, layers, _MOST_SPARE, _MOST_SPARE_MACS))
+    spare_at = {others[at] for at in _spread(count, len(others))}
     is_split = len(samples) >= _FEWEST_TO_SPLIT
     fitted = len(samples) - len(held_at) * is_split
     samplers = [_RowSampler(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
     histograms = {name: np.zeros(BINS) for name in clippable(model, layers)}
-    held, number = [], 0
+    held, spare, number = [], [], 0
     names = [*histograms, *(layer.input for layer in layers)]
     for index, tensors in enumerate(observe(model, samples, names)):
+        if index in spare_at:
+            spare.append({name: tensors[name] for name in inputs})
         if index in held_at:
             held.append({name: tensors[name] for name in inputs})
             if is_split:
@@ -58,23 +64,40 @@ def gather(
         for name, counts in histograms.items():
             counts += histogram(tensors[name], ranges[name])
         number += 1
-    x = {name: np.stack([each[name] for each in held]) for name in inputs}
-    results = list(observe(model, InMemory(x), outputs))
     return CalibrationStatistics(
         {sampler.layer.node: sampler.rows for sampler in samplers},
         histograms,
-        x | {name: np.stack([each[name] for each in results]) for name in outputs},
+        _with_outputs(model, held),
+        _with_outputs(model, spare),
         is_split,
     )
 
 
+def _with_outputs(model: ir.Model, samples: list[dict[str, Array]]) -> dict[str, Array]:
+    """Those inputs, stacked, and the float model's outputs for them."""
+    if not samples:
+        return {}
+    outputs = list(map(name_of, model.graph.outputs))
+    x = {name: np.stack([each[name] for each in samples]) for name in samples[0]}
+    results = list(observe(model, InMemory(x), outputs))
+    return x | {name: np.stack([each[name] for each in results]) for name in outputs}
+
+
 def _held_aside(model: ir.Model, count: int, layers: list[Weighted]) -> set[int]:
-    """Up to a fifth, spread evenly, since data is often sorted by class."""
+    """Up to a fifth."""
+    affordable = max(_affordable(model, layers, _MOST_HELD, _MOST_HELD_MACS), 4)
+    return _spread(min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable), count)
+
+
+def _affordable(model: ir.Model, layers: list[Weighted], most: int, most_macs: int) -> int:
     macs = sum(layer.weights * layer.places for layer in layers)
     values = sum(math.prod(shape_of(v)) for v in (*model.graph.inputs, *model.graph.outputs))
-    affordable = max(min(_MOST_HELD, _MOST_HELD_MACS // max(macs, 1), _MOST_VALUES // values), 4)
-    held = min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable)
-    return {(2 * n + 1) * count // (2 * held) for n in range(held)}
+    return min(most, most_macs // max(macs, 1), _MOST_VALUES // values)
+
+
+def _spread(chosen: int, count: int) -> set[int]:
+    """So many of `count` indices, spread evenly, since data is often sorted by class."""
+    return {(2 * n + 1) * count // (2 * chosen) for n in range(chosen)}
 
 
 def _row_counts(layers: list[Weighted], samples: int) -> list[tuple[Weighted, int]]:

@@ -23,6 +23,7 @@ from capsc.passes.tune.clipping import clipped
 from capsc.passes.tune.closeness import Closeness, compare
 from capsc.passes.tune.layers import weighted_layers
 from capsc.passes.tune.statistics import gather
+from capsc.passes.tune.weighing import Weighing
 
 _BATCH = 8
 _SEARCH_STRIDE = 3
@@ -51,6 +52,7 @@ class Tuner:
         """The inputs and float outputs of the samples that are held aside."""
         self.meanings = describe_outputs(model)
         """What each output means."""
+        self._spare: dict[str, Array] = {}
         self._is_split = False
         self._plain = {layer.node: LayerTuning() for layer in self.layers}
         self._fitted = self._default = self._plain
@@ -93,31 +95,40 @@ class Tuner:
         parts = zip(integer.graph.outputs, zip(*batches, strict=True), strict=True)
         return [qparams(value).dequantize(np.concatenate(each)) for value, each in parts]
 
-    def closeness(
-        self, integer: ir.Model, held: Mapping[str, Array] | None = None
-    ) -> list[Closeness]:
+    def closeness(self, integer: ir.Model) -> list[Closeness]:
         """How each output of a graph from `quantize` follows float. Empty with no samples."""
-        if not (held := self.held if held is None else held):
-            return []
-        floats = [held[output.name] for output in self.meanings]
-        return compare(self.meanings, self.outputs(integer, held), floats)
+        return self._judge(integer, self.outputs(integer, self.held)) if self.held else []
+
+    def _judge(self, integer: ir.Model, got: list[Array]) -> list[Closeness]:
+        """From the outputs for the held samples.
+
+        Where those leave doubt, fitted ones are added. They flatter a build, so they count only
+        against it.
+        """
+        floats = self._floats(self.held)
+        found = compare(self.meanings, got, floats)
+        if not self._spare or not any(each.is_doubtful for each in found):
+            return found
+        ours = zip(got, self.outputs(integer, self._spare), strict=True)
+        theirs = zip(floats, self._floats(self._spare), strict=True)
+        more = compare(self.meanings, [*map(np.concatenate, ours)], [*map(np.concatenate, theirs)])
+        return [b if b.is_poor and a.is_doubtful else a for a, b in zip(found, more, strict=True)]
 
     def error(self, integer: ir.Model) -> float:
-        """Noise power over signal power, averaged over the outputs."""
+        """Noise power over variance on the held samples, as `Weighing` counts it."""
         return self._error(self.outputs(integer, self.held))
 
     def _error(self, outputs: list[Array]) -> float:
-        floats = [self.held[name_of(value)] for value in self.model.graph.outputs]
-        ratios = [
-            np.square(got - wanted, dtype=float).sum()
-            / max(np.square(wanted, dtype=float).sum(), 1e-30)
-            for got, wanted in zip(outputs, floats, strict=True)
-        ]
-        return float(np.mean(ratios))
+        floats = self._floats(self.held)
+        return Weighing(self.meanings, floats).noise(outputs, floats)
+
+    def _floats(self, held: Mapping[str, Array]) -> list[Array]:
+        return [held[output.name] for output in self.meanings]
 
     def _refine(self, samples: Samples) -> None:
         statistics = gather(self.model, samples, self.ranges, self.layers)
-        self.held, self._is_split = statistics.held, statistics.is_split
+        self.held, self._spare = statistics.held, statistics.spare
+        self._is_split = statistics.is_split
         self.meanings = [output.given(self.held[output.name]) for output in self.meanings]
         self._fitted = {
             node: LayerTuning(input_rows=statistics.input_rows.get(node)) for node in self._plain
@@ -125,9 +136,8 @@ class Tuner:
         narrower = clipped(self.ranges, statistics.histograms, self.scheme)
         candidates = [(self.ranges, self._plain), (self.ranges, self._fitted)]
         candidates += [(narrower, self._fitted)] * (narrower != self.ranges)
-        graphs = (self._quantize(*each, self.precision) for each in candidates)
+        graphs = [self._quantize(*each, self.precision) for each in candidates]
         results = [self.outputs(integer, self.held) for integer in graphs]
         best = int(np.argmin([self._error(outputs) for outputs in results]))
         self.ranges, self._default = candidates[best]
-        floats = [self.held[output.name] for output in self.meanings]
-        self.baseline = compare(self.meanings, results[best], floats)
+        self.baseline = self._judge(graphs[best], results[best])
