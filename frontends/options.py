@@ -1,8 +1,12 @@
 """The choices that a user has about how a model is read."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from capsc.ir.graph import Shape
 
 
 @dataclass(frozen=True)
@@ -15,3 +19,9 @@ class ImportOptions:
     """Whether code that is stored in the model file may run."""
     sizes: Mapping[str, int] = field(default_factory=dict)
     """The sizes of symbolic input dimensions other than the batch, by name."""
+    shapes: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """Whole shapes, by input."""
+    constants: Mapping[str, ArrayLike] = field(default_factory=dict)
+    """The values that replace inputs, by input."""
+    fit_data: Callable[[str, Sequence[int | None]], Shape | None] | None = None
+    """Completes an input's shape, with None for each free size, from the calibration data."""

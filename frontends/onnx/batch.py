@@ -5,131 +5,122 @@ and kept only if it gives each sample of a batch the result that the original gi
 """
 
 import itertools
-import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx.builder import FoldingBuilder
+from capsc.frontends.onnx import recurrent
 from capsc.frontends.onnx.check import close, sample
-from capsc.frontends.onnx.inference import Unsupported
-from capsc.ir.errors import CapscError, CapscWarning
-from capsc.ir.graph import Array, Shape, dtype_of, name_of, new_value, shape_of
+from capsc.frontends.onnx.single_sample import NotABatch, SingleSample
+from capsc.ir.errors import CapscError, CapscWarning, cut_before, describe
+from capsc.ir.graph import Array, constant_of, dtype_of, name_of, shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
 
-_BROADCASTING = {"Add", "Div", "Equal", "Max", "MatMul", "Min", "Mul", "Pow", "Sub", "Sum", "Where"}
 _TOLERANCE = 1e-4
 """Both graphs run the same ops in float32, so only the order of their sums may differ."""
+_LAYERS = {"Conv", "Einsum", "Gemm", "MatMul", *recurrent.OPS}
+_MOST_TRIED = 8
+"""Where inputs have several axes of the batch's size, this many choices among them are tried."""
 
 
 def at_batch_one(model: ir.Model) -> ir.Model:
-    """`model` for one sample. A first axis is a batch if all inputs and outputs share its size."""
+    """`model` for one sample.
+
+    A first axis that all inputs and outputs share is a batch, and must be reduced. An axis that
+    only may be one is reduced if the model treats each of its positions alone and alike.
+    """
     ends = [shape_of(value) for value in (*model.graph.inputs, *model.graph.outputs)]
-    sizes = {shape[0] if shape else 1 for shape in ends}
-    if len(sizes) > 1 or len(ends[0]) < 2 or (batch := sizes.pop()) == 1:
+    if len(ends[0]) < 2 or ends[0][0] == 1:
         return model
-    try:
-        single = _rebuild(model, batch)
-        if _agrees(single, model, batch, distinct=True):
-            return single
-        if _agrees(single, model, batch, distinct=False):
-            warnings.warn(
-                f"The model mixes the {batch} samples of its batch, as routing does that averages "
-                "its logits. capsc compiles what it computes for a batch of 1.",
-                CapscWarning,
-                stacklevel=2,
-            )
-            return single
-    except (Unsupported, CapscError):
-        pass
+    is_shared = all(shape[:1] == ends[0][:1] for shape in ends)
+    if is_shared:
+        try:
+            return _reduced_along_first_axis(model, ends[0][0])
+        except NotABatch:
+            pass
+    for batch, axes in itertools.islice(_possible_batches(model.graph), _MOST_TRIED):
+        try:
+            if single := _reduced(model, batch, axes, distinct=True):
+                return single
+        except NotABatch:
+            continue
+    return model
+
+
+def _reduced_along_first_axis(model: ir.Model, batch: int) -> ir.Model:
+    axes = (0,) * len(model.graph.inputs)
+    if single := _reduced(model, batch, axes, distinct=True):
+        return single
+    if single := _reduced(model, batch, axes, distinct=False):
+        warnings.warn(
+            f"The model mixes the {batch} samples of its batch, as routing does that averages "
+            "its logits. capsc compiles what it computes for a batch of 1.",
+            CapscWarning,
+            stacklevel=3,
+        )
+        return single
+    cause = f"The model has a fixed batch of {batch}, which capsc cannot reduce to 1"
+    again = "Export it again with an example input whose first axis has size 1."
+    if (node := _first_obstacle(model, batch, axes)) is None:
+        raise CapscError(f"{cause}.", again)
     raise CapscError(
-        f"The model has a fixed batch of {batch}, which capsc cannot reduce to 1.",
-        "Export it again with an example input whose first axis has size 1.",
+        f"{cause}: {describe(node)} does not work on one sample alone.",
+        f"{cut_before(node)} Or: {again}",
     )
 
 
-def _rebuild(model: ir.Model, batch: int) -> ir.Model:
-    graph = model.graph
-    b, new = FoldingBuilder.rebuilding(model)
-    for value in graph.inputs:
-        new[value] = new_value(name_of(value), (1, *shape_of(value)[1:]), dtype_of(value))
-        b.graph.inputs.append(new[value])
-    for node in graph:
-        b.begin(node.name or "node")
-        inputs = [None if value is None else new[value] for value in node.inputs]
-        results = _restate(b, node, inputs, batch)
-        new.update(zip(node.outputs, results, strict=True))
-        b.name_results(map(name_of, node.outputs), results)
-    for value in graph.outputs:
-        b.add_output(name_of(value), new[value])
-    return b.finish()
+def _possible_batches(graph: ir.Graph) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """A size and its axis in each input: the first input's first, or a recurrent layer's batch."""
+    layers = [node for node in graph if node.op_type in _LAYERS]
+    if not any(constant_of(x) is not None for node in layers for x in node.inputs):
+        return
+    shapes = [shape_of(value) for value in graph.inputs]
+    sequences = [node.inputs[0] for node in layers if node.op_type in recurrent.OPS]
+    if not sequences and all(shape[:1] == shapes[0][:1] for shape in shapes):
+        yield shapes[0][0], (0,) * len(shapes)
+    for batch in sorted({shape_of(x)[1] for x in sequences if x} - {1}):
+        axes = [[axis for axis, size in enumerate(shape) if size == batch] for shape in shapes]
+        yield from ((batch, choice) for choice in itertools.product(*axes))
 
 
-def _restate(
-    b: FoldingBuilder, node: ir.Node, inputs: list[ir.Value | None], batch: int
-) -> list[ir.Value]:
-    """Add `node` on its one-sample `inputs`, cutting the batch out of shapes and constants."""
-    shrunk = {
-        (position, axis): size
-        for position, (old, new) in enumerate(zip(node.inputs, inputs, strict=True))
-        if old and new
-        for axis, size in enumerate(shape_of(new))
-        if shape_of(old)[axis : axis + 1] != (size,)
-    }
-    result = shape_of(node.outputs[0])
-    for (position, axis), size in itertools.islice(shrunk.items(), 1):
-        old, x = node.inputs[position], inputs[position]
-        assert old and x
-        rank = len(shape_of(old))
-        if node.op_type == "Reshape":
-            return [b.reshape(x, _reshaped(result, math.prod(shape_of(old)[:axis]), batch))]
-        if node.op_type == "Expand":
-            target = list(result)
-            target[axis - rank] = size
-            return [b("Expand", x, b.ints(*target))]
-        for other, value in enumerate(inputs):
-            if value and (at := _same_axis(node, position, axis, other)) is not None:
-                inputs[other] = b("Slice", value, b.ints(0), b.ints(size), b.ints(at))
-    return b.copy_node(node, inputs)
-
-
-def _reshaped(shape: Shape, outer: int, batch: int) -> Shape:
-    """`shape` without the batch, which comes after `outer` elements' worth of axes."""
-    for axis, size in enumerate(shape):
-        if math.prod(shape[: axis + 1]) % (outer * batch) == 0 and size % batch == 0:
-            return (*shape[:axis], size // batch, *shape[axis + 1 :])
-    raise Unsupported("it splits the batch.")
-
-
-def _same_axis(node: ir.Node, position: int, axis: int, other: int) -> int | None:
-    """The axis of input `other` that is paired with `axis` of the input at `position`."""
-    rank, other_rank = (len(shape_of(v)) if (v := node.inputs[k]) else 0 for k in (position, other))
-    at = axis - rank + other_rank
-    if node.op_type == "Einsum":
-        terms = (
-            node.attributes.get_string("equation", "").replace(" ", "").split("->")[0].split(",")
-        )
-        if "." in terms[position]:
-            return at if at >= 0 and terms[other].startswith(".") else None
-        return (
-            terms[other].index(label) if (label := terms[position][axis]) in terms[other] else None
-        )
-    if node.op_type == "MatMul" and axis >= rank - 2:
+def _reduced(model: ir.Model, batch: int, axes: tuple[int, ...], distinct: bool) -> ir.Model | None:
+    rebuilt, outputs = SingleSample(model, batch, axes), list(model.graph.outputs)
+    if not all(value in rebuilt.places and value in rebuilt.values for value in outputs):
         return None
-    return at if at >= 0 and node.op_type in _BROADCASTING | {"Concat"} else None
+    single = rebuilt.finish(outputs)
+    return None if _differing(rebuilt, single, model, outputs, distinct) else single
 
 
-def _agrees(single: ir.Model, model: ir.Model, batch: int, distinct: bool) -> bool:
+def _first_obstacle(model: ir.Model, batch: int, axes: tuple[int, ...]) -> ir.Node | None:
+    """The first node that cannot be restated for one sample, or that then gives another result."""
+    rebuilt = SingleSample(model, batch, axes)
+    computed = [y for node in model.graph for y in node.outputs if y in rebuilt.values]
+    computed = [y for y in computed if constant_of(rebuilt.values[y]) is None]
+    wrong = _differing(rebuilt, rebuilt.finish(computed), model, computed, distinct=False)
+    faulty = (n for n in model.graph if n.outputs[0] in wrong or n.outputs[0] not in rebuilt.values)
+    return next(faulty, None)
+
+
+def _differing(
+    rebuilt: SingleSample, single: ir.Model, model: ir.Model, ends: list[ir.Value], distinct: bool
+) -> set[ir.Value]:
     """Compare the first and last samples of a batch: of `distinct` ones, or of one repeated."""
-    feeds: dict[str, Array] = {}
+    feeds: dict[ir.Value, Array] = {}
     for seed, value in enumerate(model.graph.inputs):
-        x = sample(shape_of(value), dtype_of(value), seed)
-        feeds[name_of(value)] = x if distinct else np.repeat(x[:1], batch, axis=0)
-    expected, run = Session(to_proto(model))(feeds), Session(to_proto(single))
-    return all(
-        close(result, expected[name][[row]], _TOLERANCE)
-        for row in (0, batch - 1)
-        for name, result in run({name: x[[row]] for name, x in feeds.items()}).items()
-    )
+        x, axis = sample(shape_of(value), dtype_of(value), seed), rebuilt.places[value].axis
+        feeds[value] = x if distinct else np.repeat(x.take([0], axis), rebuilt.batch, axis)
+    wrong: set[ir.Value] = set()
+    try:
+        whole, run = Session(to_proto(model), [*map(name_of, ends)]), Session(to_proto(single))
+        expected = whole({name_of(value): x for value, x in feeds.items()})
+        for row in (0, rebuilt.batch - 1):
+            actual = run({name_of(v): rebuilt.sample_of(v, x, row) for v, x in feeds.items()})
+            for y in ends:
+                wanted = rebuilt.sample_of(y, expected[name_of(y)], row)
+                wrong |= set() if close(actual[name_of(y)], wanted, _TOLERANCE) else {y}
+    except CapscError:
+        return set(ends)
+    return wrong

@@ -154,7 +154,7 @@ class FoldingBuilder(GraphBuilder):
     def name_results(self, names: Iterable[str], results: Iterable[object]) -> None:
         """Give the source's reserved `names` to those of `results` that are new since `begin`."""
         for name, value in zip(names, results, strict=True):
-            if isinstance(value, ir.Value) and value in self._new_values:
+            if name and isinstance(value, ir.Value) and value in self._new_values:
                 self._new_values.remove(value)
                 value.name = name
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from capsc.frontends.onnx import indexing
+from capsc.frontends.onnx import einsum, indexing, recurrent
 from capsc.frontends.onnx.builder import FoldingBuilder, narrowed
 from capsc.frontends.onnx.inference import Attributes, Unsupported, known
 from capsc.ir.graph import constant_of, dtype_of, shape_of
@@ -51,6 +51,12 @@ def add_canonical(
             return [indexing.mask_as_arithmetic(b, b(op_type, x, *rest, **attributes))]
         case "Gather" | "Slice" if x.producer():
             return [indexing.bypass_concat(b, b(op_type, x, *rest, **attributes))]
+        case "Gather" if rest[0] and constant_of(x) is not None:
+            return [indexing.gather(b, x, rest[0], attributes.get("axis", 0))]
+        case "Einsum" if len(rest) > 1:
+            return [einsum.in_pairs(b, [x, *filter(None, rest)], attributes["equation"])]
+        case "GRU" | "LSTM" | "RNN":
+            rest = recurrent.without_full_lengths(x, rest)
     return b.add(op_type, [x, *rest], attributes, count)
 
 

@@ -1,13 +1,13 @@
 """Checks on a traced model: its constants are numbers, and it computes what its source does."""
 
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 import onnx
 import onnx_ir as ir
 
 from capsc.frontends.onnx import source
+from capsc.frontends.onnx.inputs import input_type
 from capsc.frontends.onnx.quantized import operators
 from capsc.ir.errors import CapscError, CapscWarning, NodeError
 from capsc.ir.graph import IR_VERSION, Array, Shape, constant_of, dtype_of, name_of, shape_of
@@ -50,11 +50,11 @@ def close(actual: Array, expected: Array, tolerance: float = _TOLERANCE) -> bool
     return bool((np.abs(a - b) <= tolerance * np.abs(b).max(initial=1e-6)).all())
 
 
-def check_against_source(model: ir.Model, proto: onnx.ModelProto, sizes: Mapping[str, int]) -> None:
+def check_against_source(model: ir.Model, proto: onnx.ModelProto) -> None:
     """Refuse `model` if its outputs differ from those of `proto`, which is edited so it loads."""
     feeds = {}
     for seed, value in enumerate(proto.graph.input):
-        shape, element = source.input_type(value, sizes)
+        shape, element = input_type(value)
         feeds[value.name] = sample(shape, element.numpy(), seed)
     pools = [node.outputs[0] for node in model.graph if node.attributes.get_int("ceil_mode")]
     computed = [*pools, *model.graph.outputs]

@@ -39,6 +39,17 @@ def constant_scatter(
     return _with_elements(b, x, places, updates)
 
 
+def gather(b: FoldingBuilder, table: ir.Value, index: ir.Value, axis: int = 0) -> ir.Value:
+    """A Gather, unless it looks the result of an ArgMax up in the integers 0, 1, 2 and so on."""
+    origin, array = index, constant_of(table)
+    while (node := origin.producer()) and node.op_type in ("Cast", "Reshape") and node.inputs[0]:
+        origin = node.inputs[0]
+    is_found = node is not None and node.op_type == "ArgMax"
+    if is_found and array is not None and np.array_equal(array, np.arange(array.size)):
+        return b("Cast", index, to=int(table.dtype or 0))
+    return b("Gather", table, index, axis=axis)
+
+
 def as_flat_gather(b: FoldingBuilder, result: ir.Value, attributes: Attributes) -> ir.Value:
     """Replace the `result` of a GatherND or GatherElements by a Gather, for constant indices."""
     node = result.producer()

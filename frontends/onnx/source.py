@@ -1,17 +1,15 @@
 """The source ModelProto before tracing: its opsets, its inputs, and cutting it at outputs."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 import onnx
-import onnx_ir as ir
 
 from capsc.frontends import limits
-from capsc.frontends.files import EXPORT_AGAIN
 from capsc.frontends.onnx.opsets import OLDEST
 from capsc.ir.errors import CapscError, cut_at
-from capsc.ir.graph import DOMAIN, DOMAIN_VERSION, Shape
+from capsc.ir.graph import DOMAIN, DOMAIN_VERSION
 
 
 def versions(imports: Iterable[onnx.OperatorSetIdProto]) -> dict[str, int]:
@@ -49,7 +47,7 @@ def reads(node: onnx.NodeProto) -> Iterator[str]:
 
 def needed(nodes: Sequence[onnx.NodeProto], outputs: Iterable[str]) -> list[onnx.NodeProto]:
     """The nodes that `outputs` depend on, sorted topologically. A valid order is kept."""
-    producers = {name: index for index, node in enumerate(nodes) for name in node.output}
+    producers = {name: index for index, node in enumerate(nodes) for name in node.output if name}
     sink = len(nodes)  # stands for the reader of the outputs
     depends_on = nx.DiGraph()
     depends_on.add_nodes_from(range(sink + 1))
@@ -98,32 +96,10 @@ def cut(proto: onnx.ModelProto, outputs: Sequence[str]) -> onnx.ModelProto:
     return result
 
 
-def input_type(value: onnx.ValueInfoProto, sizes: Mapping[str, int]) -> tuple[Shape, ir.DataType]:
-    """The static shape of a model input, a symbolic first dimension being a batch of 1."""
-    tensor = value.type.tensor_type
-    numeric = set(ir.DataType) - {ir.DataType.UNDEFINED, ir.DataType.STRING}
-    if tensor.elem_type not in numeric or not tensor.HasField("shape"):
-        raise CapscError(
-            f"Input '{value.name}' is not a tensor of numbers with a stated shape.", EXPORT_AGAIN
-        )
-    shape = []
-    for axis, dim in enumerate(tensor.shape.dim):
-        if dim.dim_value <= 0 and axis > 0 and sizes.get(dim.dim_param, 0) <= 0:
-            raise CapscError(
-                f"Axis {axis} of input '{value.name}' has no fixed size ({dim.dim_param or '?'}).",
-                f"Give it with --size {dim.dim_param}=N."
-                if dim.dim_param
-                else "Export the model with a fixed size for every axis but the batch.",
-            )
-        shape.append(dim.dim_value if dim.dim_value > 0 else sizes.get(dim.dim_param, 1))
-    limits.check_tensor(value.name, shape)
-    return tuple(shape), ir.DataType(tensor.elem_type)
-
-
 def advice(graph: onnx.GraphProto, node: onnx.NodeProto) -> str:
     """How to end the model so that it does without `node`, one of the nodes of `graph`."""
     computed = {value.name for value in graph.input}
-    blocked = set(node.output)
+    blocked = set(filter(None, node.output))
     for other in graph.node:
         for names in (computed, blocked):
             if not names.isdisjoint(reads(other)):

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import onnx
 
-from capsc.frontends.onnx import control, source
+from capsc.frontends.onnx import control, ml, source
 from capsc.frontends.onnx.quantized import operators
 from capsc.ir.errors import NO_KERNEL, CapscError, Fault, many_faults
 from capsc.ir.graph import DOMAIN, OPSET
@@ -60,6 +60,8 @@ class UntracedError(CapscError):
         )
         if is_function or domain == DOMAIN or operators.handles(domain, op_type):
             return None
+        if domain == ml.ML_DOMAIN:
+            return ml.objection(op_type)
         if domain or not onnx.defs.has(op_type):
             return not_standard(node)
         inlined = control.handles(op_type, []) or not onnx.defs.has(op_type, OPSET)

@@ -11,10 +11,11 @@ import onnx_ir as ir
 
 from capsc.frontends import limits
 from capsc.frontends.files import EXPORT_AGAIN
-from capsc.frontends.onnx import control, opsets, source
+from capsc.frontends.onnx import control, ml, opsets, source
 from capsc.frontends.onnx.builder import FoldingBuilder, narrowed
 from capsc.frontends.onnx.control import Item
 from capsc.frontends.onnx.inference import Attributes, Unsupported
+from capsc.frontends.onnx.inputs import input_type
 from capsc.frontends.onnx.quantized import operators
 from capsc.frontends.onnx.survey import UntracedError, not_standard
 from capsc.ir.errors import CapscError
@@ -40,9 +41,9 @@ class Scope:
         return self.values[name] if name else None
 
 
-def trace(proto: onnx.ModelProto, sizes: Mapping[str, int]) -> ir.Model:
-    """The flat graph, with static shapes, that `proto` amounts to. `proto` is already cut."""
-    return _Tracer(proto).run(sizes)
+def trace(proto: onnx.ModelProto) -> ir.Model:
+    """The flat graph, with static shapes, that `proto` amounts to, once its inputs are fixed."""
+    return _Tracer(proto).run()
 
 
 class _Tracer:
@@ -52,14 +53,14 @@ class _Tracer:
         self.functions = {(f.domain, f.name, f.overload): f for f in proto.functions}
         self.steps = 0
 
-    def run(self, sizes: Mapping[str, int]) -> ir.Model:
+    def run(self) -> ir.Model:
         graph, model = self.proto.graph, self.b.model
         scope = Scope(source.versions(self.proto.opset_import))
         names = source.tensor_names(graph)
         if len(set(names)) < len(names):
             raise CapscError("Two tensors of the model have the same name.", EXPORT_AGAIN)
         for declared in graph.input:
-            shape, element = source.input_type(declared, sizes)
+            shape, element = input_type(declared)
             scope.values[declared.name] = new_value(declared.name, shape, narrowed(element).numpy())
             model.graph.inputs.append(scope[declared.name])
         for tensor in graph.initializer:
@@ -115,6 +116,8 @@ class _Tracer:
             return self._inline(function, inputs, given, scope)
         if operators.handles(domain, op_type):
             return [operators.restate(self.b, op_type, inputs, given)]
+        if domain == ml.ML_DOMAIN:
+            return ml.restate(self.b, op_type, inputs, given)
         if domain or not onnx.defs.has(op_type, opset):
             raise Unsupported(not_standard(node))
         if op_type == "Constant":
