@@ -5,7 +5,7 @@ from typing import Literal
 
 from capsc.passes.tune.attribution import Blame
 from capsc.passes.tune.closeness import decibels
-from capsc.runners import Manifest
+from capsc.runners.manifest import Manifest, port_dtype
 
 Cause = Literal["saturation", "weights", "range", "rounding"]
 _UNDERUSED = 0.25
@@ -75,10 +75,23 @@ def _remedy(blame: Blame, cause: Cause, manifest: Manifest) -> str:
         return "Power-of-two scales waste up to a bit. Compile with --quant affine."
     if cause == "weights" and not blame.is_fixed and not manifest["calibration_samples"]:
         return "Its arithmetic was rounded with no data. Compile with --calib."
+    if cause == "rounding" and not blame.is_fixed and (remedy := _width_remedy(blame, manifest)):
+        return remedy
     return (
         f"This is what {'its weights' if cause == 'weights' else f'{blame.qparams.bits} bits'} "
         "can hold. To do better, train the model with quantization."
     )
+
+
+def _width_remedy(blame: Blame, manifest: Manifest) -> str | None:
+    """The flag that gives the tensor finer steps, if there is one."""
+    if blame.op == "Input" and port_dtype(manifest["inputs"][0]).name == "int8":
+        return "One int8 scale is too coarse for it. Compile with --input-type float32."
+    if blame.is_output and port_dtype(manifest["outputs"][0]).name == "int8":
+        return "One int8 scale is too coarse for it. Compile with --output-type int16 or float32."
+    if blame.qparams.bits == 8:
+        return "8 bits are too coarse for its result. Compile with --activations 16."
+    return None
 
 
 def _range_remedy(blame: Blame, cause: Cause, is_calibrated: bool) -> str:

@@ -47,6 +47,8 @@ class Blame:
     """Whether the source model came with those quantization parameters."""
     tensor: str = ""
     """The float tensor that its result stands for."""
+    is_output: bool = False
+    """Whether an output of the model is its result, or a copy of part of it."""
     noise: float = 0
     """The power that it adds to the outputs over their variance, as `Weighing` counts it."""
     values: int = 0
@@ -77,6 +79,8 @@ class Attribution:
         self._inputs = [name_of(value) for value in source.graph.inputs]
         self._outputs = describe_outputs(source)
         self._counterparts = _counterparts(source, integer)
+        writers = (_origin(value).producer() for value in integer.graph.outputs)
+        self._last = {node.name for node in writers if node}
         self._fixed = fixed_ranges(source).keys()
         self._inner = [name for name in self._counterparts if name not in self._inputs]
         self._own = Session(_tapped(source, self._inner), [f"{n}.own" for n in self._inner])
@@ -96,7 +100,9 @@ class Attribution:
         """
         all_qparams = {name_of(value): qparams(value) for value in tensors(integer.graph)}
         blames = {
-            tensor: Blame(name, op, all_qparams[tensor], tensor in self._fixed, tensor)
+            tensor: Blame(
+                name, op, all_qparams[tensor], tensor in self._fixed, tensor, name in self._last
+            )
             for tensor, (name, op) in self._counterparts.items()
             if apart is None or (name in apart and tensor in self._inner)
         }
@@ -157,13 +163,11 @@ def _counterparts(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, s
     shapes = {name_of(v): shape_of(v) for v in tensors(source.graph) if dtype_of(v) == np.float32}
     counterparts, taken = {}, set()
     for value in tensors(integer.graph):
-        origin = value
-        while (node := origin.producer()) and _only_moves(node):
-            origin = activations(node)[0]
+        origin = _origin(value)
         if origin in taken or shapes.get(name_of(value)) != shape_of(value):
             continue
         taken.add(origin)
-        if node and isinstance(op := op_of(node), IntegerOp):
+        if (node := origin.producer()) and isinstance(op := op_of(node), IntegerOp):
             counterparts[name_of(value)] = (
                 node.name or "",
                 op.label(*map(shape_of, activations(node))),
@@ -171,6 +175,13 @@ def _counterparts(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, s
         else:
             counterparts[name_of(value)] = name_of(value), "Input"
     return counterparts
+
+
+def _origin(value: ir.Value) -> ir.Value:
+    """The input or the computed tensor of which this is a copy."""
+    while (node := value.producer()) and _only_moves(node):
+        value = activations(node)[0]
+    return value
 
 
 def _only_moves(node: ir.Node) -> bool:
