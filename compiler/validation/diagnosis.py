@@ -61,6 +61,11 @@ def _cause(blame: Blame) -> Cause:
 
 
 def _remedy(blame: Blame, cause: Cause, manifest: Manifest) -> str:
+    if cause == "range" and blame.is_output and not blame.is_fixed:
+        return (
+            f"Its values reach only ±{blame.peak:.3g}, on a scale that other channels or outliers "
+            "in --calib have set. Compile with --output-type float32."
+        )
     if cause in ("saturation", "range"):
         return _range_remedy(blame, cause, manifest["calibration_samples"] > 0)
     choice = manifest["choices"].get(blame.name) if cause == "weights" else None

@@ -9,7 +9,7 @@ The integer graph must not be laid out yet, so that its tensors match the source
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ import onnx_ir as ir
 from capsc.ir.builder import qparams
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array, activations, dtype_of, name_of, shape_of, tensors
-from capsc.ir.ops import IntegerOp, QCopy, op_of, to_proto
+from capsc.ir.ops import IntegerOp, QConcat, QCopy, op_of, to_proto
 from capsc.ir.outputs import describe_outputs
 from capsc.ir.plan import layers_of
 from capsc.ir.quantization import QuantParams
@@ -48,7 +48,7 @@ class Blame:
     tensor: str = ""
     """The float tensor that its result stands for."""
     is_output: bool = False
-    """Whether an output of the model is its result, or a copy of part of it."""
+    """Whether an output of the model holds its result, perhaps moved or joined to others."""
     noise: float = 0
     """The power that it adds to the outputs over their variance, as `Weighing` counts it."""
     values: int = 0
@@ -79,8 +79,7 @@ class Attribution:
         self._inputs = [name_of(value) for value in source.graph.inputs]
         self._outputs = describe_outputs(source)
         self._counterparts = _counterparts(source, integer)
-        writers = (_origin(value).producer() for value in integer.graph.outputs)
-        self._last = {node.name for node in writers if node}
+        self._last = _writers(integer.graph.outputs)
         self._fixed = fixed_ranges(source).keys()
         self._inner = [name for name in self._counterparts if name not in self._inputs]
         self._own = Session(_tapped(source, self._inner), [f"{n}.own" for n in self._inner])
@@ -182,6 +181,16 @@ def _origin(value: ir.Value) -> ir.Value:
     while (node := value.producer()) and _only_moves(node):
         value = activations(node)[0]
     return value
+
+
+def _writers(values: Iterable[ir.Value]) -> set[str]:
+    """The layers that compute those tensors, or the parts that they are joined from."""
+    names = set()
+    for node in filter(None, (_origin(value).producer() for value in values)):
+        names.add(node.name or "")
+        if isinstance(op_of(node), QConcat):
+            names |= _writers(activations(node))
+    return names
 
 
 def _only_moves(node: ir.Node) -> bool:
