@@ -23,10 +23,11 @@ from capsc.ir.graph import DOMAIN, Shape, constant_of, dtype_of, name_of, shape_
 def convert(subgraphs: Sequence[Subgraph], options: ImportOptions) -> onnx.ModelProto:
     subgraphs = [fold_dilations(graph, options.outputs) for graph in subgraphs]
     main, translator = subgraphs[0], Translator(subgraphs)
+    sizes = _numbered_sizes(main, options.sizes) | dict(options.sizes)
     try:
         for tensor in dict.fromkeys(main.inputs):
             translator.b.begin(tensor.name)
-            value = translator.values.input(tensor.name, _shape(tensor, options.sizes), tensor)
+            value = translator.values.input(tensor.name, _shape(tensor, sizes), tensor)
             translator.scope[tensor] = translator.values.rounded(value, tensor)
         translator.run()
         outputs = _outputs(main, translator, options.outputs)
@@ -48,6 +49,13 @@ def convert(subgraphs: Sequence[Subgraph], options: ImportOptions) -> onnx.Model
         model.metadata_props[STATE_KEY] = json.dumps(pairs)
     del model.opset_imports[DOMAIN]
     return ir.to_proto(model)
+
+
+def _numbered_sizes(main: Subgraph, sizes: Mapping[str, int]) -> dict[str, int]:
+    """The free axes may also go by tf2onnx's names, `unk__N`, which count upwards."""
+    numbered = sorted((key for key in sizes if key.startswith("unk__")), key=lambda k: (len(k), k))
+    free = [f"{x.name}_{axis}" for x in main.inputs for axis in x.free_axes if axis]
+    return {key: sizes[old] for key, old in zip(free, numbered, strict=False)}
 
 
 def _shape(tensor: Tensor, sizes: Mapping[str, int]) -> Shape:

@@ -152,9 +152,10 @@ class _Parser:
         name = _names_in(tflite.BuiltinOptions).get(operator.BuiltinOptionsType(), "NONE")
         if (table := operator.BuiltinOptions()) is None or not hasattr(tflite, name):
             return {}
-        options = getattr(tflite, name)()
+        schema: type = getattr(tflite, name)
+        options = schema()
         options.Init(table.Bytes, table.Pos)
-        values = {field: read(options) for field, read in _fields(type(options)).items()}
+        values = {field: read(options) for field, read in _fields(schema).items()}
         return {k: self._text(v) if isinstance(v, bytes) else v for k, v in values.items()}
 
     def _period(self, operator: Any) -> dict[str, Any]:

@@ -28,7 +28,7 @@ from capsc.ir.attributes import attributes_of, clamp_of
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import constant_of, dtype_of, name_of, new_value, shape_of
 from capsc.ir.graph_builder import Operands
-from capsc.ir.quantization import Range, set_qparams, store_ranges
+from capsc.ir.quantization import Range, Ranges, find_qparams, set_qparams, store_ranges
 
 _QUANTIZED = {"DequantizeLinear", "DynamicQuantizeLinear", "QuantizeLinear", *INTEGER_PRODUCTS}
 _KEEP_RANGE = {"AveragePool", "GlobalAveragePool", "Relu", "Resize"}
@@ -49,9 +49,21 @@ def dequantize(model: ir.Model) -> ir.Model:
         for v, encoding in rebuilder.rounded_to.items()
         if encoding.is_wide or not encoding.qparams
     }
-    if wide:
-        store_ranges(result, wide)
+    if ranges := _unit_vector_ranges(result.graph) | wide:
+        store_ranges(result, ranges)
     return result
+
+
+def _unit_vector_ranges(graph: ir.Graph) -> Ranges:
+    """An L2 normalisation becomes a squash, which cannot fuse the Clip that has its scale."""
+    return {
+        name_of(node.outputs[0]): (-params.range[1], params.range[1])
+        for node in graph
+        if node.op_type == "LpNormalization"
+        for clip in node.outputs[0].consumers()
+        if clip.op_type == "Clip" and (params := find_qparams(clip.outputs[0]))
+        if params.zero_point == 0 and len(node.outputs[0].uses()) == 1
+    }
 
 
 class _Rebuilder:
@@ -60,6 +72,8 @@ class _Rebuilder:
     def __init__(self, model: ir.Model) -> None:
         self.graph = model.graph
         self.b, self.new = FoldingBuilder.rebuilding(model)
+        for old, new in self.new.items():  # weights in float may carry their scales already
+            new.metadata_props.update(old.metadata_props)
         self.upcoming = upcoming_encodings(self.graph)
         self.encoded: dict[ir.Value, Encoding] = {}
         """The encoding of each integer tensor of the source. Its new value holds real numbers."""

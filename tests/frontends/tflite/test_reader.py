@@ -9,8 +9,8 @@ import pytest
 import capsc
 from capsc.frontends import ImportOptions, load_model
 from capsc.ir.errors import CapscError
-from capsc.ir.graph import constant_of, shape_of
-from capsc.ir.quantization import weight_scales_of
+from capsc.ir.graph import constant_of, shape_of, tensors
+from capsc.ir.quantization import QuantParams, find_qparams, weight_scales_of
 from support import shared
 from support.tflite_files import (
     Graph,
@@ -31,6 +31,7 @@ from support.tflite_models import (
     SIGN_BIT,
     TANH,
     conv,
+    conv_16x8,
     dense,
     f32,
     i8,
@@ -101,6 +102,17 @@ def test_scales_are_found_along_the_axis_that_they_fit(axis, tmp_path):
     np.testing.assert_allclose(constant_of(node.inputs[2]), bias.data * bias.scale, 1e-6)
 
 
+def test_sixteen_bit_activations_keep_their_scales(tmp_path):
+    graph = conv_16x8()
+    model = load_model(path := saved(tmp_path, graph))
+    kept = [params for value in tensors(model.graph) if (params := find_qparams(value))]
+    assert kept == [QuantParams(float(np.float32(scale)), 0, 16) for scale in (1e-4, 3e-4)]
+    runs = samples(graph)
+    for source in (path, capsc.convert(path)):
+        got = capsc.compile(source, "host").run(np.array(runs)[:, 0])
+        np.testing.assert_allclose(np.ravel(got), np.ravel(run_as_onnx(path, runs)), atol=0.15)
+
+
 def test_hybrid_weights_of_four_bits_keep_their_scale(tmp_path):
     matrix = Tensor((1, 3), "int4", 0.5, data=np.uint8([0x81, 0x07]))
     (node,) = nodes(load_model(saved(tmp_path, dense(f32(1, 3), matrix, None, f32(1, 1)))), "Gemm")
@@ -134,7 +146,9 @@ def test_a_free_axis_needs_a_size(tmp_path):
     path = saved(tmp_path, single("TANH", [x], f32(1, 1, 3)))
     with pytest.raises(CapscError, match="--size 'x_1=N'"):
         load_model(path)
-    assert shape_of(load_model(path, ImportOptions(sizes={"x_1": 7})).graph.outputs[0]) == (1, 7, 3)
+    for name in ("x_1", "unk__12"):
+        (y,) = load_model(path, ImportOptions(sizes={name: 7})).graph.outputs
+        assert shape_of(y) == (1, 7, 3)
 
 
 @pytest.mark.parametrize(
