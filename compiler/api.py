@@ -96,7 +96,15 @@ def analyze(model: Any, target: str, *, calib: Any = None, **options: Any) -> bu
 
 def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]) -> Build:
     progress = options.pop("progress", None) or (lambda step: None)
-    loaded, samples, bundled = _load(model, calib, settings.preprocess, options)
+    in_c = settings.preprocess if settings.input_type else None
+    if in_c is not None:
+        Preprocess(in_c)  # a slip should show before a slow import
+    loaded, samples, bundled = _load(model, calib, None if in_c else settings.preprocess, options)
+    if in_c and bundled:  # they are model inputs, which the C no longer takes
+        if calib is None:
+            pipeline.prepare(loaded, samples)
+            samples = None
+        bundled = {}
     files = pipeline.compile_model(loaded, samples, settings, progress)
     return Build(files | bundled_data.to_files(bundled), settings.library)
 

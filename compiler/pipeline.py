@@ -9,13 +9,15 @@ from capsc.backends.api import Backend
 from capsc.compiler import accuracy, flash, report
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
+from capsc.compiler.preprocessing import InputExpression
 from capsc.compiler.ranges import find_ranges
 from capsc.compiler.settings import Settings
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.ops import to_proto
 from capsc.ir.outputs import store_kinds
+from capsc.ir.ports import PREPROCESS_KEY
 from capsc.ir.quantization import store_ranges
-from capsc.passes.quantize import check_support
+from capsc.passes.ports import simplify_with_ports
 from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.quantize.calibrate.levels import suit_levels
 from capsc.passes.quantize.prequantized import release_qparams
@@ -41,9 +43,13 @@ def compile_model(
     settings: Settings,
     say: Callable[[str], None] = lambda step: None,
 ) -> dict[str, bytes]:
-    """The files of a build folder, by their paths in it. `say` hears each step of a search."""
-    simplify(model)
-    check_support(model)
+    """The files of a build folder, by their paths in it. `say` hears each step of a search.
+
+    With an input type, `samples` are as they are stored. Otherwise they are preprocessed.
+    """
+    in_c = settings.preprocess if settings.input_type else None
+    expression = InputExpression(in_c, model, samples) if in_c else None
+    simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
     choices = settings.choices(weighted_layers(model)) if settings.choices else {}
     tuner = _equalized(model, samples, settings, choices) or _tuner(model, samples, settings)
     model, fit = tuner.model, None
@@ -58,6 +64,8 @@ def compile_model(
     layer_ratios = fidelity.by_layer(quantized, ratios)
     integer = finish(quantized, choices, settings)
     store_kinds(integer, tuner.meanings)
+    if in_c:
+        integer.metadata_props[PREPROCESS_KEY] = in_c
     choices_file.warn_if_idle(tuner.layers, choices, integer)
     program, plan = emit(integer, settings)
     settings.backend.check(program, plan)

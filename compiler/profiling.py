@@ -25,7 +25,7 @@ class Profile:
     target: str
     compiler: str
     """The C compiler that the figures hold for."""
-    outputs: list[list[int]]
+    outputs: list[list[float]]
     """For each output, its values as the C buffer holds them."""
     macs: int
     instructions: int | None

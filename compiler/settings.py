@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from capsc.backends import Backend, backend_for
+from capsc.ir.ports import InputType, OutputType
 from capsc.ir.quantization import Scheme
 from capsc.ir.targets import Kernels, Target
 from capsc.passes.quantize.tuning import Choices
@@ -30,6 +31,9 @@ class Settings:
     """Gives the widths and pruning that the user pinned, for a model with those layers."""
     arena_section: str | None = None
     weights_section: str | None = None
+    input_type: InputType | None = None
+    """With one, the C does `preprocess`."""
+    output_type: OutputType | None = None
 
     @property
     def backend(self) -> Backend:

@@ -23,6 +23,7 @@ vector: it may be logits, a regression or an embedding, which the graph cannot t
 THRESHOLD = 0.5
 """The probability above which a binary output says class 1."""
 
+_MEANING_KEY = "ai.capsc.meaning"
 _KINDS_KEY = "ai.capsc.output_kinds"
 """In the metadata of an integer graph: the kind of each output, in order."""
 
@@ -85,12 +86,21 @@ def describe_outputs(model: ir.Model) -> list[Output]:
     input_sizes = {math.prod(shape_of(value)) for value in model.graph.inputs}
     outputs = []
     for value in model.graph.outputs:
+        if stored := value.metadata_props.get(_MEANING_KEY):
+            outputs.append(Output(name_of(value), shape_of(value), *json.loads(stored)))
+            continue
         shape, origins = shape_of(value), _origins(value)
         kind = _kind(shape, origins, input_sizes)
         axis = shape.index(_sizes(shape)[0]) if kind == "capsules" else _channel_axis(value)
         has_scores = not origins.isdisjoint(_SCORES | _CAPSULES)
         outputs.append(Output(name_of(value), shape, kind, axis, has_scores))
     return outputs
+
+
+def set_meaning(value: ir.Value, output: Output) -> None:
+    """Keep what an output means, before a pass changes the nodes that tell."""
+    meaning = output.kind, output.channel_axis, output.has_scores
+    value.metadata_props[_MEANING_KEY] = json.dumps(meaning)
 
 
 def store_kinds(integer: ir.Model, outputs: Sequence[Output]) -> None:

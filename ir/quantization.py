@@ -18,6 +18,7 @@ Ranges = dict[str, Range]
 QPARAMS_KEY = "ai.capsc.grid"
 SCALES_KEY = "ai.capsc.weight_scales"
 _RANGES_KEY = "ai.capsc.ranges"
+_LARGEST_FLOAT = int(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,19 @@ class QuantParams:
     scale: float
     zero_point: int = 0
     bits: int = 8
+    kind: Literal["int", "uint", "float"] = "int"
+    """Only a port can be unsigned, or float. A float is the real value itself."""
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(f"int{self.bits}")
+        return np.dtype(f"{self.kind}{self.bits}")
 
     @property
     def limits(self) -> tuple[int, int]:
-        return -(1 << self.bits - 1), (1 << self.bits - 1) - 1
+        if self.kind == "float":
+            return -_LARGEST_FLOAT, _LARGEST_FLOAT
+        least = 0 if self.kind == "uint" else -(1 << self.bits - 1)
+        return least, least + self.span
 
     @property
     def span(self) -> int:
@@ -68,6 +74,8 @@ class QuantParams:
         return (low - self.zero_point) * self.scale, (high - self.zero_point) * self.scale
 
     def quantize(self, x: Array) -> Array:
+        if self.kind == "float":
+            return np.asarray(x, self.dtype)
         steps = np.rint(x / np.float32(self.scale)) + self.zero_point
         return np.asarray(np.clip(steps, *self.limits), self.dtype)
 
@@ -75,16 +83,15 @@ class QuantParams:
         return np.asarray((q.astype(np.float32) - self.zero_point) * np.float32(self.scale))
 
 
-def find_qparams(value: ir.Value) -> QuantParams | None:
+def find_qparams(value: ir.Value, key: str = QPARAMS_KEY) -> QuantParams | None:
     """An integer tensor's parameters, or those that a quantized source fixed for a float one."""
-    text = value.metadata_props.get(QPARAMS_KEY)
+    text = value.metadata_props.get(key)
     return None if text is None else QuantParams(*json.loads(text))
 
 
-def set_qparams(value: ir.Value, qparams: QuantParams) -> None:
-    value.metadata_props[QPARAMS_KEY] = json.dumps(
-        [qparams.scale, qparams.zero_point, qparams.bits]
-    )
+def set_qparams(value: ir.Value, qparams: QuantParams, key: str = QPARAMS_KEY) -> None:
+    kind = [] if qparams.kind == "int" else [qparams.kind]
+    value.metadata_props[key] = json.dumps([qparams.scale, qparams.zero_point, qparams.bits, *kind])
 
 
 def weight_scales_of(value: ir.Value | None) -> Array | None:

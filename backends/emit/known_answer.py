@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.graph import name_of, shape_of
+from capsc.ir.graph import dtype_of, name_of, shape_of
 from capsc.ir.plan import size_of
 from capsc.ir.reference import evaluate
 
@@ -26,5 +26,7 @@ def known_answer(model: ir.Model) -> KnownAnswer:
     for value in model.graph.inputs:
         mixed = np.arange(1, size_of(value) + 1, dtype=np.uint32) * np.uint32(_SPREAD)
         noise = ((mixed ^ mixed >> 15) * np.uint32(_STIR) >> 24).astype(np.int32) - 128
-        feeds[name_of(value)] = noise.astype(np.int8).reshape(1, *shape_of(value))
+        feeds[name_of(value)] = (
+            noise.astype(np.int8).view(dtype_of(value)).reshape(1, *shape_of(value))
+        )
     return KnownAnswer(zlib.crc32(b"".join(output.tobytes() for output in evaluate(model, feeds))))

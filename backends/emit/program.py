@@ -17,7 +17,7 @@ from capsc.ir.builder import qparams
 from capsc.ir.graph import Shape, shape_of
 from capsc.ir.outputs import THRESHOLD, Kind, stored_kinds
 from capsc.ir.plan import ALIGNMENT, Layer, Plan, size_of
-from capsc.ir.ports import Port, port_of
+from capsc.ir.ports import PREPROCESS_KEY, Port, port_of
 from capsc.ir.quantization import QuantParams
 from capsc.ir.targets import Target
 
@@ -32,12 +32,39 @@ class Endpoint:
     function: str
     offset: int
     size: int
+    """In values."""
     kind: Kind = "values"
     """How an output names a class."""
 
     @property
     def macro(self) -> str:
         return self.function.upper()
+
+    @property
+    def type(self) -> str:
+        return self.qparams.dtype.name
+
+    @property
+    def c_type(self) -> str:
+        return "float" if self.type == "float32" else f"{self.type}_t"
+
+    @property
+    def byte_count(self) -> int:
+        return size_of(self.value)
+
+    @property
+    def bytes(self) -> str:
+        """`byte_count`, as a C expression."""
+        return self.macro + "_SIZE" + f" * {self.qparams.bits // 8}" * (self.qparams.bits > 8)
+
+    @property
+    def as_bytes(self) -> str:
+        """The cast, if it needs one, that makes an `int8_t *` of a pointer to its values."""
+        return "" if self.type == "int8" else "(int8_t *)"
+
+    @property
+    def as_const_bytes(self) -> str:
+        return self.as_bytes.replace("(", "(const ")
 
     @property
     def threshold(self) -> int:
@@ -131,6 +158,7 @@ def generate(
     environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
     environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
+    environment.globals["preprocess"] = model.metadata_props.get(PREPROCESS_KEY)
 
     def render(paths: Mapping[str, str], **more: object) -> dict[str, str]:
         return {
@@ -156,7 +184,7 @@ def _endpoints(values: Sequence[ir.Value], function: str, plan: Plan) -> list[En
             qparams=qparams(value),
             function=f"{function}_{number}" if number else function,
             offset=plan.buffer(value).offset,
-            size=size_of(value),
+            size=math.prod(shape_of(value)),
         )
         for number, value in enumerate(values)
     ]

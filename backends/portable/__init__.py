@@ -1,12 +1,13 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
 from capsc.backends.api import Backend, Kernel
-from capsc.backends.portable import broadcast, capsules, conv, elementwise, moves, pool
+from capsc.backends.portable import broadcast, capsules, conv, conversions, elementwise, moves, pool
 
 KERNELS = [
     *broadcast.KERNELS,
     *capsules.KERNELS,
     *conv.KERNELS,
+    *conversions.KERNELS,
     *elementwise.KERNELS,
     *moves.KERNELS,
     *pool.KERNELS,

@@ -87,6 +87,16 @@ settings = _together(
         type=click.Choice(get_args(Kernels)),
         help="Call this library's kernels in place of capsc's own.  [default: native]",
     ),
+    click.option(
+        "--input-type",
+        type=click.Choice(["int8", "uint8", "int16", "float32"]),
+        help="The C takes the data as it is stored, in this type, and does --preprocess itself.",
+    ),
+    click.option(
+        "--output-type",
+        type=click.Choice(["int8", "int16", "float32"]),
+        help="The type of the output buffers.  [default: int8]",
+    ),
     click.option("--cores", type=int, metavar="N", help="Of a cluster.  [default: all]"),
     click.option(
         "--optimize", type=click.Choice(["speed", "ram"]), help="What to favour.  [default: speed]"

@@ -41,10 +41,10 @@ def _read(folder: Path) -> dict[str, bytes]:
             f"{folder} is not a build folder: {folder / MANIFEST} {problem}.",
             "Give the folder that `capsc MODEL -t TARGET -o DIR` wrote.",
         )
-    if manifest["format_version"] != FORMAT_VERSION:
+    if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise CapscError(
             f"{folder} has format version {manifest['format_version']}, "
-            f"and this capsc reads version {FORMAT_VERSION}.",
+            f"and this capsc reads up to version {FORMAT_VERSION}.",
             COMPILE_AGAIN,
         )
     try:

@@ -15,7 +15,9 @@ from capsc.ir.ops.integer import row_count
 from capsc.ir.plan import Layer, Plan, size_of
 from capsc.passes.tune.closeness import Closeness
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A folder gets it only with typed ports, whose buffers and preprocessing a reader of
+version 1 would get wrong."""
 
 
 def describe(
@@ -46,7 +48,7 @@ def describe(
     ]
     cluster = settings.target.using(settings.cores).cluster
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if settings.input_type or settings.output_type else 1,
         "name": settings.name,
         "build_id": program.build_id,
         "target": settings.target.name,
@@ -55,6 +57,8 @@ def describe(
         "cores": cluster.cores if cluster else 1,
         "optimize": settings.optimize,
         "preprocess": settings.preprocess,
+        "input_type": settings.input_type,
+        "output_type": settings.output_type,
         "arena_bytes": plan.arena_bytes,
         "arena_lower_bound": plan.lower_bound,
         "l1_bytes": program.l1_bytes if cluster else None,
@@ -83,6 +87,7 @@ def _endpoint(end: Endpoint) -> dict[str, Any]:
         "name": end.port.name,
         "shape": end.port.shape,
         "perm": end.port.perm,
+        "type": end.type,
         "scale": end.qparams.scale,
         "zero_point": end.qparams.zero_point,
         "size": end.size,

@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import Array
-from capsc.ir.ports import Port
+from capsc.ir.ports import PORT_TYPES, Port
 from capsc.ir.quantization import QuantParams
 from capsc.runners.manifest import Manifest, port_dtype
 
@@ -34,17 +34,13 @@ class Buffer(Port):
     @classmethod
     def from_json(cls, port: Manifest) -> Self:
         dtype, shape, perm = port_dtype(port), tuple(port["shape"]), tuple(port["perm"])
-        qparams = QuantParams(port["scale"], port["zero_point"], bits=8 * dtype.itemsize)
+        plain = PORT_TYPES[port.get("type", "int8")]
+        qparams = replace(plain, scale=port["scale"], zero_point=port["zero_point"])
         return cls(port["name"], shape, perm, qparams, port["tensor"], dtype)
 
     def encode(self, x: Array) -> Array:
         """From real values in the source's layout, to the C buffer's type and layout."""
-        levels = x / np.float32(self.qparams.scale)
-        if self.dtype.kind == "f":
-            levels = levels + self.qparams.zero_point
-        else:
-            levels = np.clip(np.rint(levels) + self.qparams.zero_point, *self._limits)
-        return self.store(levels.astype(self.dtype))
+        return self.store(self.qparams.quantize(x))
 
     def decode(self, stored: Array) -> Array:
         """The inverse of `encode`."""
@@ -60,15 +56,11 @@ class Buffer(Port):
             return rng.standard_normal(count).astype(self.dtype).tobytes()
         return rng.bytes(count * self.dtype.itemsize)
 
-    @property
-    def _limits(self) -> tuple[int, int]:
-        return np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
-
     def check_range(self, x: Array) -> bool:
         """Whether the data is on the build's scale. If not, which is the usual slip, warn."""
         if self.dtype.kind == "f":
             return True
-        low, high = ((end - self.qparams.zero_point) * self.qparams.scale for end in self._limits)
+        low, high = self.qparams.range
         margin = (high - low) * _RANGE_MARGIN
         too_wide = np.mean((x < low - margin) | (x > high + margin)) > _OUTLIER_SHARE
         if is_off := too_wide or 0 < np.ptp(x) < 2 * self.qparams.scale:

@@ -18,7 +18,7 @@ from capsc.compiler.folder.files import COMPILE_AGAIN, Files, write_folder
 from capsc.compiler.validation.buffers import Buffer
 from capsc.frontends.data import open_samples
 from capsc.ir.data import Batch, Samples
-from capsc.ir.errors import CapscError
+from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
 from capsc.ir.outputs import Output, describe_outputs
 from capsc.ir.session import Session
@@ -42,7 +42,19 @@ class Executor:
         self, data: Any, preprocess: str | None, limit: int | None = None, targets: bool = False
     ) -> Samples:
         shapes = {buffer.name: buffer.shape for buffer in self.inputs}
-        return open_samples(data, shapes, preprocess or self.manifest["preprocess"], limit, targets)
+        return open_samples(data, shapes, self._expression(preprocess), limit, targets)
+
+    def _expression(self, override: str | None) -> str | None:
+        """What is left to do to the data, before it goes to the C."""
+        own: str | None = self.manifest["preprocess"]
+        if own is None or not self.manifest.get("input_type"):
+            return override or own
+        if override and "".join(override.split()) != "".join(own.split()):
+            raise UsageError(
+                f"This build's C does --preprocess {own!r} itself, and no other can replace that.",
+                "Give the data as it is stored, or compile again with the other expression.",
+            )
+        return None
 
     @cached_property
     def meanings(self) -> list[Output]:

@@ -1,6 +1,7 @@
 """`--preprocess`: arithmetic on `x`, written as in Python but parsed and never executed."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from lark import Lark, Token, UnexpectedInput, v_args
@@ -53,10 +54,18 @@ class Preprocess:
 
     def __call__(self, samples: Array) -> Array:
         """Apply the expression to [samples, ...], in double precision."""
-        axis = self._channel_axis(samples)
-        x = np.moveaxis(samples, axis, -1).astype(np.float64)
         with np.errstate(all="ignore"):
-            return np.moveaxis(_Evaluate(x).transform(self._tree), -1, axis)
+            return np.asarray(self.apply(samples.astype(np.float64), self.channel_of(samples)))
+
+    def apply(self, x: Any, channel: Array) -> Any:
+        """Apply it to anything with Python's operators, whose elements are in those channels."""
+        return _Evaluate(x, channel).transform(self._tree)
+
+    def channel_of(self, samples: Array) -> Array:
+        """The channel of each element of [samples, ...], in an array that broadcasts to that."""
+        shape = [1] * samples.ndim
+        shape[self._channel_axis(samples)] = self._channels
+        return np.arange(self._channels).reshape(shape)
 
     def _channel_axis(self, samples: Array) -> int:
         """The last axis that is longer than 1, as NumPy would have it, or else the first."""
@@ -82,34 +91,34 @@ def _parser() -> Lark:
 
 
 @v_args(inline=True)
-class _Evaluate(Transformer_NonRecursive[Token, Array]):
-    def __init__(self, x: Array) -> None:
+class _Evaluate(Transformer_NonRecursive[Token, Any]):
+    def __init__(self, x: Any, channel: Array) -> None:
         super().__init__(visit_tokens=False)
-        self._x = x
+        self._x, self._channel = x, channel
 
-    def x(self) -> Array:
+    def x(self) -> Any:
         return self._x
 
     def number(self, token: Token) -> Array:
         return np.array(float(token))
 
     def channels(self, *values: Array) -> Array:
-        return np.array(values)
+        return np.array(values).take(self._channel, mode="clip")
 
-    def add(self, a: Array, b: Array) -> Array:
-        return np.asarray(a + b)
+    def add(self, a: Any, b: Any) -> Any:
+        return a + b
 
-    def subtract(self, a: Array, b: Array) -> Array:
-        return np.asarray(a - b)
+    def subtract(self, a: Any, b: Any) -> Any:
+        return a - b
 
-    def multiply(self, a: Array, b: Array) -> Array:
-        return np.asarray(a * b)
+    def multiply(self, a: Any, b: Any) -> Any:
+        return a * b
 
-    def divide(self, a: Array, b: Array) -> Array:
-        return np.asarray(a / b)
+    def divide(self, a: Any, b: Any) -> Any:
+        return a / b
 
-    def power(self, a: Array, b: Array) -> Array:
-        return np.asarray(a**b)
+    def power(self, a: Any, b: Any) -> Any:
+        return a**b
 
-    def negate(self, a: Array) -> Array:
+    def negate(self, a: Any) -> Any:
         return -a

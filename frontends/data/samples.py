@@ -29,10 +29,10 @@ class StoredSamples:
         self._stored = dataset.inputs
         self._shapes = {name: tuple(shape) for name, shape in inputs.items()}
         self._preprocess = preprocess
-        self._layouts = {
+        self.layouts = {
             name: _layout(self._stored[name], name, shape) for name, shape in self._shapes.items()
         }
-        counts = {self._stored[name].origin: it.count for name, it in self._layouts.items()}
+        counts = {self._stored[name].origin: it.count for name, it in self.layouts.items()}
         if len(set(counts.values())) > 1:
             raise CapscError(
                 "The inputs differ in their number of samples: "
@@ -76,7 +76,7 @@ class StoredSamples:
             yield start, {name: self._feed(name, next(it), start) for name, it in streams.items()}
 
     def _feed(self, name: str, piece: Array, start: int) -> Array:
-        layout, origin = self._layouts[name], self._stored[name].origin
+        layout, origin = self.layouts[name], self._stored[name].origin
         x = piece.reshape(-1, *layout.sample)[: self._count - start]
         _require_finite(x, start, origin, "Remove or mend that sample.")
         if self._preprocess:

@@ -31,7 +31,7 @@ from capsc.ir.graph import (
     tensors,
 )
 from capsc.ir.graph_builder import GraphBuilder, Operands
-from capsc.ir.ops import FloatOp, op_of
+from capsc.ir.ops import FloatOp, PortOp, op_of
 
 _RESHAPES = {"Flatten", "Reshape", "Squeeze", "Unsqueeze"}
 _NEVER_FOLDED = {"DequantizeLinear"}  # the integers and the scale of a quantized weight matter
@@ -131,7 +131,7 @@ class FoldingBuilder(GraphBuilder):
         """Add an `ai.capsc` float op, from a file that `capsc convert` wrote."""
         node = ir.node(op_type, inputs, attributes, domain=DOMAIN, name=self.label)
         op = op_of(node)
-        if not isinstance(op, FloatOp):
+        if not isinstance(op, FloatOp) or isinstance(op, PortOp):
             raise Unsupported("it belongs to a compiled model. Give capsc the float model.")
         if not inputs or inputs[0] is None or not is_sound(op, shape_of(inputs[0])):
             raise Unsupported("its inputs or attributes are damaged. Convert the model again.")

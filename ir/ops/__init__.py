@@ -8,10 +8,12 @@ from capsc.ir.ops.capsules import AttentionRouting, DynamicRouting, Length, Squa
 from capsc.ir.ops.cmsis_nn import CmsisAveragePool, CmsisSoftmax
 from capsc.ir.ops.concat import QConcat
 from capsc.ir.ops.conv import QConv
+from capsc.ir.ops.conversions import ConversionOp, QLookUp, QNormalize, QToFloat
 from capsc.ir.ops.copy import QCopy
 from capsc.ir.ops.function import FloatOp, to_proto
 from capsc.ir.ops.integer import IntegerOp, RequantizingOp
 from capsc.ir.ops.pool import PoolOp, QAveragePool, QMaxPool
+from capsc.ir.ops.ports import LookUpInput, PortOp, ReadInput, WriteOutput
 from capsc.ir.ops.requantize import QRequantize
 from capsc.ir.ops.resample import QResample
 from capsc.ir.ops.routing import QRouting
@@ -27,12 +29,15 @@ __all__ = [
     "BroadcastOp",
     "CmsisAveragePool",
     "CmsisSoftmax",
+    "ConversionOp",
     "DynamicRouting",
     "FloatOp",
     "IntegerOp",
     "Length",
+    "LookUpInput",
     "Op",
     "PoolOp",
+    "PortOp",
     "QAdd",
     "QArgMax",
     "QAveragePool",
@@ -42,7 +47,9 @@ __all__ = [
     "QCopy",
     "QCurve",
     "QLength",
+    "QLookUp",
     "QMaxPool",
+    "QNormalize",
     "QReduce",
     "QRequantize",
     "QResample",
@@ -53,10 +60,13 @@ __all__ = [
     "QSoftmax",
     "QSquash",
     "QTable",
+    "QToFloat",
+    "ReadInput",
     "RequantizingOp",
     "RunningPoolOp",
     "Squash",
     "WindowOp",
+    "WriteOutput",
     "op_of",
     "to_proto",
 ]

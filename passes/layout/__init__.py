@@ -13,7 +13,7 @@ import onnx_ir as ir
 from capsc.ir.builder import qparams
 from capsc.ir.editing import remove_unused
 from capsc.ir.graph import Array, name_of, shape_of
-from capsc.ir.ops import IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
+from capsc.ir.ops import ConversionOp, IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import port_of, set_port
 from capsc.passes.base import graph_pass
@@ -51,6 +51,9 @@ def _add_input(layout: Layout, old: ir.Value) -> None:
         port = replace(port, perm=ordering_perm(wanted, image.shape) or port.perm)
     value = layout.builder.input(name_of(old), port.stored_shape, qparams(old))
     set_port(value, port)
+    is_converted = any(isinstance(op_of(node), ConversionOp) for node in old.consumers())
+    if is_converted and image is not None and image.size == np.prod(shape):
+        value = layout.builder.reshape(value, image.shape)  # with the same rows, it works in place
     layout.views[old] = View(value, positions(port.stored_shape).transpose(np.argsort(port.perm)))
 
 

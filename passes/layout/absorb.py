@@ -20,17 +20,21 @@ from capsc.ir.ops import (
     QConv,
     QCopy,
     QCurve,
+    QLookUp,
+    QNormalize,
     QReduce,
     QRequantize,
     QRouting,
     QSoftmax,
     QSquash,
     QTable,
+    QToFloat,
     op_of,
 )
 from capsc.ir.ops.copy import positions
 from capsc.passes.layout import operands
 from capsc.passes.layout.concat import concat
+from capsc.passes.layout.conversions import convert
 from capsc.passes.layout.views import Layout, View
 
 
@@ -131,10 +135,13 @@ ABSORB: dict[type[IntegerOp], Callable[[Layout, ir.Node, Any], bool]] = {
     QConv: _conv,
     QCopy: _copy,
     QCurve: elementwise,
+    QLookUp: convert,
+    QNormalize: convert,
     QReduce: operands.broadcast,
     QRequantize: elementwise,
     QRouting: _routing,
     QSoftmax: _squash,
     QSquash: _squash,
     QTable: elementwise,
+    QToFloat: convert,
 }

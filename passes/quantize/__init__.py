@@ -11,6 +11,7 @@ import onnx_ir as ir
 
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
+from capsc.ir.ops import WriteOutput, op_of
 from capsc.ir.ports import PORT_BITS, Port, set_port
 from capsc.ir.quantization import Ranges, Scheme, weight_scales_of
 from capsc.passes.base import graph_pass
@@ -109,7 +110,8 @@ def quantize(
         raise refusal(model.graph, errors)
     graph = q.builder.graph
     for source in model.graph.outputs:
-        value = q.integer(source, PORT_BITS)
+        is_typed = isinstance(op_of(source.producer()), WriteOutput)
+        value = q.integer(source, None if is_typed else PORT_BITS)
         graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
     sources = [*model.graph.inputs, *model.graph.outputs]
     for source, value in zip(sources, [*graph.inputs, *graph.outputs], strict=True):

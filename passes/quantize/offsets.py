@@ -36,7 +36,7 @@ def offset_tensors(graph: ir.Graph, chains: Chains) -> set[ir.Value]:
             return allowed.issuperset(reader.outputs)
         if reader.op_type == "Conv":
             return not window_pads(reader, constant_input(reader, 1, "weights").shape[2:]).any()
-        return reader.op_type in (*_FOLDING, *_COMPARING)
+        return reader.op_type in (*_FOLDING, *_COMPARING, "WriteOutput")
 
     for value in reversed(list(tensors(graph))):
         if not find_qparams(value) and all(map(takes, value.consumers())):

@@ -15,7 +15,7 @@ from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, Shape, name_of, shape_of
 from capsc.ir.ops import IntegerOp, QCopy, QRequantize
 from capsc.ir.ops.copy import positions
-from capsc.ir.ports import PORT_BITS
+from capsc.ir.ports import PORT_BITS, buffer_qparams
 from capsc.ir.quantization import QuantParams, Range, Ranges, Scheme, find_qparams
 from capsc.passes.quantize.qparams import (
     NARROW_BITS,
@@ -125,7 +125,9 @@ class Quantizer:
         self._tuning = tuning or {}
         self._integers: dict[ir.Value, ir.Value] = {
             value: self.builder.input(
-                name_of(value), shape_of(value), self.choose_qparams(value, PORT_BITS, offset=True)
+                name_of(value),
+                shape_of(value),
+                buffer_qparams(value) or self.choose_qparams(value, PORT_BITS, offset=True),
             )
             for value in graph.inputs
         }
@@ -235,6 +237,11 @@ class Quantizer:
     def transpose(self, x: ir.Value, perm: Sequence[int], shape: Shape | None = None) -> ir.Value:
         index = positions(shape_of(x)).transpose(perm)
         return self.move(x, index if shape is None else index.reshape(shape))
+
+    def define_by(self, node: ir.Node, op: IntegerOp, x: ir.Value, params: QuantParams) -> None:
+        """Make `op` of x the integer form of the result of `node`, with no copy after it."""
+        value = node.outputs[0]
+        self._integers[value] = self.builder.add(op, [x], params, layer_name(node), name_of(value))
 
     def define(self, value: ir.Value, x: ir.Value, index: Array | None = None) -> None:
         """Make x, or x.flat[index], the integer form of a float tensor."""

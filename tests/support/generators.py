@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from capsc.ir import ops
-from support import general, layers, layers_16bit
+from support import conversions, general, layers, layers_16bit
 from support.seeds import pick
 
 
@@ -55,7 +55,9 @@ GENERATORS = {
     ops.QCopy: general.copy,
     ops.QCurve: general.curve,
     ops.QLength: lengths,
+    ops.QLookUp: conversions.look_up,
     ops.QMaxPool: _POOLS,
+    ops.QNormalize: conversions.normalize,
     ops.QReduce: general.reduce,
     ops.QRequantize: general.requantize,
     ops.QResample: general.resample,
@@ -66,4 +68,5 @@ GENERATORS = {
     ops.QSoftmax: general.softmax,
     ops.QSquash: layers.squashes(),
     ops.QTable: general.table,
+    ops.QToFloat: conversions.to_float,
 }

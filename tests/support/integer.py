@@ -55,11 +55,24 @@ def stimuli(model, seed=0):
     """Noise, both extremes at random, each extreme alone, and zeros."""
     rng, feeds = np.random.default_rng(seed), {}
     for value in model.graph.inputs:
-        shape = shape_of(value)
-        samples = [rng.integers(-128, 128, shape), rng.choice([-128, 127], shape)]
-        samples += [np.full(shape, level) for level in (-128, 127, 0)]
-        feeds[value.name] = np.array(samples, np.int8)
+        shape, dtype = shape_of(value), dtype_of(value)
+        if dtype.kind == "f":
+            feeds[value.name] = _float_stimuli(rng, shape)
+            continue
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        samples = [rng.integers(low, high + 1, shape), rng.choice([low, high], shape)]
+        samples += [np.full(shape, level) for level in (low, high, 0)]
+        feeds[value.name] = np.array(samples, dtype)
     return feeds
+
+
+def _float_stimuli(rng, shape):
+    """Noise, the special values, any bits at all, and small and large magnitudes."""
+    special = [np.nan, -np.nan, np.inf, -np.inf, -0.0, 1e-45, -1e-39, 1.2e-38, 3.4e38, 1]
+    samples = [rng.normal(0, 30, shape), rng.choice(special, shape)]
+    samples += [rng.integers(1 << 32, size=shape, dtype=np.uint32).view(np.float32)]
+    samples += [rng.normal(0, size, shape) for size in (1e-3, 1e12)]
+    return np.stack([each.astype(np.float32) for each in samples])
 
 
 @contextmanager

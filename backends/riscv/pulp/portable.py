@@ -6,7 +6,17 @@ from functools import partial
 from capsc.backends.api import Kernel, Variant, Variants
 from capsc.backends.emit.context import EmitContext
 from capsc.backends.riscv.pulp.memory import L1, LAYER_CYCLES, ceil_div
-from capsc.ir.ops import IntegerOp, QBinary, QCopy, QCurve, QReduce, QRequantize
+from capsc.ir.ops import (
+    IntegerOp,
+    QBinary,
+    QCopy,
+    QCurve,
+    QLookUp,
+    QNormalize,
+    QReduce,
+    QRequantize,
+    QToFloat,
+)
 from capsc.ir.plan import Buffer, Layer, size_of, storage_of
 from capsc.ir.targets import Cluster
 
@@ -18,8 +28,11 @@ _PART_CALLS: dict[type[IntegerOp], str] = {
     QBinary: "capsc_broadcast_part(layer, arena, y, part);",
     QCopy: "capsc_copy_part(layer, arena, part);",
     QCurve: "capsc_curve_part(layer, arena, y, part);",
+    QLookUp: "capsc_look_up_part(layer, arena, y, part);",
+    QNormalize: "capsc_normalize_part(layer, arena, y, part);",
     QReduce: "capsc_broadcast_reduce_part(layer, arena, part);",
     QRequantize: "capsc_requantize_part(layer, arena, y, part);",
+    QToFloat: "capsc_to_float_part(layer, arena, y, part);",
 }
 
 
@@ -43,7 +56,7 @@ def on_team(kernel: Kernel, chip: Cluster, layer: Layer, op: IntegerOp) -> Varia
     has_scratch = any(variant.scratch_bytes for variant in variants)
     rows = in_rows.steps
     values = size_of(layer.output) * 8 // op.bits // rows
-    in_parts = _splits_rows(op, rows, values, chip.cores)
+    in_parts = kernel.name != "portable.pixels" and _splits_rows(op, rows, values, chip.cores)
     cores = 1 if has_scratch else min(chip.cores, values if in_parts else rows)
     tensors = dict.fromkeys(map(storage_of, (*layer.inputs, layer.output)))
     l1 = L1()

@@ -10,13 +10,14 @@ from capsc.ir.graph import DOMAIN, activations, name_of, shape_of
 from capsc.ir.movement import MOVES
 from capsc.ir.ops import Op
 from capsc.passes.quantize.chains import ONLY_IN_CHAINS, UNARY, Chains
-from capsc.passes.quantize.quantizer import Rule
+from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rules import (
     binary,
     capsules,
     linear,
     moves,
     pools,
+    ports,
     reductions,
     resample,
     routing,
@@ -25,7 +26,7 @@ from capsc.passes.quantize.rules.tables import tabulate
 from capsc.passes.quantize.tuning import layer_name
 from capsc.passes.simplify import LOWERINGS
 
-_MODULES = (binary, capsules, linear, moves, pools, reductions, resample, routing)
+_MODULES = (binary, capsules, linear, moves, pools, ports, reductions, resample, routing)
 RULES: dict[str, Rule] = {name: rule for each in _MODULES for name, rule in each.RULES.items()}
 
 _INDEX_TYPES = (ir.DataType.INT32, ir.DataType.INT64)
@@ -56,7 +57,7 @@ def rule_for(node: ir.Node, chains: Chains) -> Rule:
             )
         return Rule(functools.partial(tabulate, chains), "precise")
     if _carries_indices(node):
-        return RULES[node.op_type if node.op_type in MOVES else "Reshape"]
+        return RULES[node.op_type] if node.op_type in MOVES else Rule(_cast_index, "as output")
     if node.op_type in (*UNARY, *ONLY_IN_CHAINS):
         raise NodeError(node, "it is supported only as part of a function of one float tensor.")
     if node.op_type in (*LOWERINGS, "BatchNormalization") and node.op_type not in RULES:
@@ -73,6 +74,10 @@ def _carries_indices(node: ir.Node) -> bool:
     x = activations(node)[0]
     casts = node.op_type == "Cast" and node.outputs[0].dtype in (*_INDEX_TYPES, ir.DataType.FLOAT)
     return x.dtype in _INDEX_TYPES and not x.is_graph_input() and (casts or node.op_type in MOVES)
+
+
+def _cast_index(q: Quantizer, node: ir.Node) -> None:
+    q.define(node.outputs[0], q.integer(node.inputs[0]))
 
 
 def _type(value: ir.Value) -> str:
