@@ -13,9 +13,9 @@ typedef void capsc_rows_window_fn(int8_t *output, const int8_t *first, int32_t c
 
 typedef struct {
     capsc_buffer output; /* int8 or int16 */
-    capsc_buffer a;      /* int8 */
+    capsc_buffer a;      /* int8 or int16 */
     /* Either the same row of a second input, */
-    capsc_buffer b;           /* int8 */
+    capsc_buffer b;           /* of the same type */
     capsc_rows_pair_fn *pair; /* NULL for a window */
     /* or a window of rows of the first, cut short at the edges. */
     capsc_rows_window_fn *window;

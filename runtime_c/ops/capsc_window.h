@@ -10,7 +10,7 @@
 typedef void capsc_window_fn(const void *weights, const int8_t *const *rows, void *output);
 
 typedef struct {
-    capsc_buffer input;  /* int8 */
+    capsc_buffer input;  /* int8 or int16 */
     capsc_buffer output; /* int8 or int16 */
     capsc_window_fn *multiply;
     const void *weights;      /* with biases and multipliers, in the order that `multiply` reads */
@@ -20,7 +20,7 @@ typedef struct {
     int32_t top;              /* rows of padding; if negative, rows to skip */
     /* The scratch stands in for rows above and below the image. It is whole words long. */
     int32_t scratch;  /* offset in the arena */
-    uint32_t padding; /* the input's zero point, in each byte */
+    uint32_t padding; /* the input's zero point, in each of its values */
 } capsc_window;
 
 void capsc_window_row(const capsc_window *layer, int8_t *arena, int32_t y);

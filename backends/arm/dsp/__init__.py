@@ -1,7 +1,7 @@
 """Armv7E-M and Armv8-M DSP kernels, written in assembly for the sizes of each layer."""
 
-from capsc.backends.api import Kernel, Variants
-from capsc.backends.arm.dsp import general
+from capsc.backends.api import ANY_WIDTH, Kernel, Variants
+from capsc.backends.arm.dsp import conv_16bit, general
 from capsc.backends.arm.dsp.add import add
 from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
@@ -20,9 +20,10 @@ class Dsp(Portable):
     def kernels(self) -> list[Kernel]:
         return [
             *general.KERNELS,
-            Kernel("dsp.add", [QAdd], add),
+            Kernel("dsp.add", [QAdd], add, ANY_WIDTH),
             Kernel("dsp.conv", [QConv], self._conv),
-            Kernel("dsp.pool", POOLS, pool),
+            Kernel("dsp.conv16", [QConv], _conv_16bit, [16]),
+            Kernel("dsp.pool", POOLS, pool, ANY_WIDTH),
             Kernel("dsp.routing", [QRouting], routing),
             Kernel("dsp.squash", [QSquash], squash, [16]),
             *super().kernels(),
@@ -32,9 +33,20 @@ class Dsp(Portable):
         return Templates((__name__, "capsc.backends.arm"))
 
     def _conv(self, layer: Layer, op: QConv) -> Variants:
-        """A depthwise layer reads its input in place if that is quicker than any im2col."""
-        packed = depthwise(layer, op) or conv(layer, op, self.target.dual_issue)
-        return min(packed, depthwise_direct(layer, op) or packed, key=_best_cycles)
+        return _or_direct(
+            layer, op, depthwise(layer, op) or conv(layer, op, self.target.dual_issue)
+        )
+
+
+def _conv_16bit(layer: Layer, op: QConv) -> Variants:
+    if op.drop:  # the depthwise kernels sum in 32 bits
+        return conv_16bit.conv(layer, op)
+    return _or_direct(layer, op, depthwise(layer, op) or conv_16bit.conv(layer, op))
+
+
+def _or_direct(layer: Layer, op: QConv, packed: Variants) -> Variants:
+    """A depthwise layer reads its input in place if that is quicker than any im2col."""
+    return min(packed, depthwise_direct(layer, op) or packed, key=_best_cycles)
 
 
 def _best_cycles(variants: Variants) -> int:

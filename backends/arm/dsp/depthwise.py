@@ -58,7 +58,7 @@ def depthwise(layer: Layer, op: QConv) -> Variants:
             [product.pack_weights()],
         )
 
-    return im2col.kernel(pack_cycles(channels), product.cycles, routines)
+    return im2col.kernel(pack_cycles(channels, im2col.input_bytes), product.cycles, routines)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class _Product:
     @property
     def lanes(self) -> Array:
         """[half, 2]: which channels of a group each half holds."""
-        return channel_order(self.im2col.inputs)[:GROUP].reshape(2, 2)
+        return channel_order(self.im2col.inputs, self.im2col.input_bytes)[:GROUP].reshape(2, 2)
 
     def cycles(self, count: int) -> float:
         """The estimated cycles for `count` output pixels."""

@@ -1,6 +1,6 @@
 """Depthwise convolution straight from the input's rows, for small windows.
 
-A tile is one channel of up to eight neighbouring pixels. Each byte under it is loaded once, and
+A tile is one channel of up to eight neighbouring pixels. Each value under it is loaded once, and
 packed with its neighbour so that one SMLAD takes two taps. A channel's words are its bias, the
 pairs of taps of each window row, and its multiplier.
 """
@@ -13,6 +13,7 @@ import numpy as np
 
 from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.dsp.pack import SIGNED_LOADS
 from capsc.backends.arm.dsp.registers import Block
 from capsc.backends.arm.dsp.tiles import W, X
 from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES, REGISTERS, Function
@@ -60,7 +61,7 @@ def depthwise_direct(layer: Layer, op: QConv) -> Variants:
             "dilation": op.dilations[0],
             "top": op.pads[0],
             "scratch": ctx.scratch.offset,
-            "padding": f"0x{(op.input_zero_point & 255) * 0x01010101:08x}u",
+            "padding": f"0x{words(np.full(4, op.input_zero_point, op.input_dtype))[0]:08x}u",
         }
         return ctx.call("window", fields)
 
@@ -94,6 +95,16 @@ class _Row:
     def channels(self) -> int:
         return len(self.op.weights)
 
+    @property
+    def value_bytes(self) -> int:
+        """Bytes in one value of the input."""
+        return self.op.input_dtype.itemsize
+
+    @property
+    def pixel_bytes(self) -> int:
+        """Bytes in one pixel of the input."""
+        return self.channels * self.value_bytes
+
     @cached_property
     def runs(self) -> list[tuple[_Tile, int]]:
         """Each kind of tile, and how many of it follow one another."""
@@ -124,7 +135,10 @@ class _Row:
             return 0
         for tile, count in self.runs:
             f = self._function()
-            farthest = max(tile.inside.stop - 1, tile.pixels * self.op.bits // 8) * self.channels
+            farthest = max(
+                (tile.inside.stop - 1) * self.pixel_bytes,
+                tile.pixels * self.op.bits // 8 * self.channels,
+            )
             if farthest > LARGEST_OFFSET or not self._tile(f, tile) or f.size >= LOOP_BYTES - 8:
                 return 0
             total += count * (self.channels * (f.cycles + _BRANCH_CYCLES) + _TILE_CYCLES)
@@ -163,8 +177,8 @@ class _Row:
         f.comment("Find the step from each window row to the next, and back to the next channel")
         f(f"str r2, {f.slot('output')}")
         f.load((register, ("r1", 4 * row)) for row, register in enumerate(rows))
-        f.add(X, rows[0], -op.pads[1] * self.channels)
-        f.add("r3", rows[0], 1)
+        f.add(X, rows[0], -op.pads[1] * self.pixel_bytes)
+        f.add("r3", rows[0], self.value_bytes)
         for row, (this, following) in enumerate(itertools.pairwise([*rows, "r3"])):
             f(f"sub r2, {following}, {this}", f"str r2, {f.slot(f'row step {row}')}")
         f.add("r2", W, self.channels * self.channel_bytes)
@@ -182,7 +196,7 @@ class _Row:
                 f.add("r2", "r2", (tile.pixels - 1) * self.channels * op.bits // 8)
                 f(f"str r2, {f.slot('output')}")
                 f.add(W, W, -self.channels * self.channel_bytes)
-                f.add(X, X, (tile.pixels * op.strides[1] - 1) * self.channels)
+                f.add(X, X, (tile.pixels * op.strides[1] - 1) * self.pixel_bytes)
             if count > 1:
                 f.count_down("tiles", "r2", again)
         return f.routine()
@@ -221,10 +235,15 @@ class _Row:
         starts = [pixel * op.strides[1] for pixel in range(tile.pixels)]
         columns = sorted({start + tap for start in starts for tap in range(op.window[1])})
         groups = [list(group) for _, group in itertools.groupby(columns, lambda c: c // 2)]
+        load = SIGNED_LOADS[self.value_bytes]
+        # Only the low halfword of a value is multiplied.
+        padding = (
+            op.input_zero_point if op.input_zero_point >= -256 else op.input_zero_point & 0xFFFF
+        )
         values = {
-            column: block.value(f"ldrsb {{}}, [{X}, #{column * self.channels}]", floats=False)
+            column: block.value(f"{load} {{}}, [{X}, #{column * self.pixel_bytes}]", floats=False)
             if column in tile.inside
-            else block.value(_constant(op.input_zero_point))
+            else block.value(_constant(padding))
             for column in columns
         }
         for group in groups:

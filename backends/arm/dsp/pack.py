@@ -1,4 +1,7 @@
-"""Filling the im2col buffer: int8 pixels, widened once to the int16 pairs that SMLAD takes."""
+"""Filling the im2col buffer: int8 pixels, widened once to the int16 pairs that SMLAD takes.
+
+int16 pixels are copied.
+"""
 
 import numpy as np
 
@@ -7,6 +10,8 @@ from capsc.backends.common.im2col import PACK_ARGUMENTS, Im2col
 from capsc.backends.common.routine import Routine
 from capsc.ir.graph import Array
 
+SIGNED_LOADS = {1: "ldrsb", 2: "ldrsh"}
+"""By the bytes in a value."""
 _BATCH = 4
 _MOST_UNROLLED = 8
 
@@ -16,30 +21,41 @@ _BYTE_CYCLES = 2.3
 """A channel on its own: LDRSB, STRH, and a quarter for the run of loads."""
 _WORD_BYTE_CYCLES = 1.4
 """A channel in a word of four: a quarter of LDR, 2 SXTB16, 2 STR and the run, rounded up."""
+_WORD_HALFWORD_CYCLES = 1.15
+"""An int16 channel in a word of two: half of LDR, STR and a quarter of the run."""
 _SHORT_BYTE_CYCLES = 2.5
 """A channel where pixels go four at a time: LDRSB, STRH, and a quarter of a run and an ADD."""
 
 
-def channel_order(channels: int) -> Array:
+def channel_order(channels: int, input_bytes: int = 1) -> Array:
     """The order in which channels are packed. SXTB16 takes bytes 0 and 2, then bytes 1 and 3."""
     order = np.arange(channels)
-    return order if channels % 4 else order.reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
+    return (
+        order if channels % 4 or input_bytes == 2 else order.reshape(-1, 4)[:, [0, 2, 1, 3]].ravel()
+    )
 
 
-def pack_cycles(channels: int) -> float:
+def pack_cycles(channels: int, input_bytes: int = 1) -> float:
     """The estimated cycles to pack one pixel."""
     if channels < 4:
         return _PIXEL_CYCLES / 4 + _SHORT_BYTE_CYCLES * channels
-    return _PIXEL_CYCLES + channels * (_BYTE_CYCLES if channels % 4 else _WORD_BYTE_CYCLES)
+    in_words = _WORD_BYTE_CYCLES if input_bytes == 1 else _WORD_HALFWORD_CYCLES
+    return _PIXEL_CYCLES + channels * (_BYTE_CYCLES if channels * input_bytes % 4 else in_words)
 
 
 def pack_input(im2col: Im2col) -> Routine:
+    size = im2col.input_bytes
+    action = (
+        "Widens pixels of {} int8 channels to int16,"
+        if size == 1
+        else "Copies pixels of {} int16 channels"
+    )
     f = Function(
         "conv_pack_fn",
-        f"Widens pixels of {im2col.inputs} int8 channels to int16, into columns of the im2col"
+        f"{action.format(im2col.inputs)} into columns of the im2col"
         f" buffer that are {im2col.column_bytes} bytes apart."
         + " Each four channels go in the order 0, 2, 1, 3."
-        * (im2col.inputs % 4 == 0),
+        * (im2col.inputs % 4 == 0 and size == 1),
         PACK_ARGUMENTS,
         {
             "r0 r1": "the column and the pixel, advancing",
@@ -49,12 +65,12 @@ def pack_input(im2col: Im2col) -> Routine:
             "lr": "rounds left in a long pixel, or 3 times r3",
         },
     )
-    width = 1 if im2col.inputs % 4 else 4
+    width = 1 if im2col.inputs * size % 4 else 4 // size  # channels in a load
     units = im2col.inputs // width
     rounds = units // _MOST_UNROLLED if units > 2 * _MOST_UNROLLED else 0
     looped = rounds * _MOST_UNROLLED * width
     if looped:
-        f.add("r3", "r3", -looped)
+        f.add("r3", "r3", -looped * size)
     done = f.label()
     if im2col.inputs < 4 and 4 * im2col.column_bytes <= LARGEST_OFFSET:
         _four_pixels_at_a_time(f, im2col, done)
@@ -63,11 +79,11 @@ def pack_input(im2col: Im2col) -> Routine:
     if looped:
         f.set("lr", rounds)
         again = f.place()
-        _widen(f, _MOST_UNROLLED, width)
-        f.add("r1", "r1", _MOST_UNROLLED * width)
+        _widen(f, _MOST_UNROLLED, width, size)
+        f.add("r1", "r1", _MOST_UNROLLED * width * size)
         f.add("r0", "r0", 2 * _MOST_UNROLLED * width)
         f("subs lr, lr, #1", f"bne {again}b")
-    _widen(f, units - rounds * _MOST_UNROLLED, width)
+    _widen(f, units - rounds * _MOST_UNROLLED, width, size)
     f.add("r0", "r0", im2col.column_bytes - 2 * looped)
     f("add r1, r1, r3", "subs r2, r2, #1", f"bne {pixel}b")
     f.place(done)
@@ -77,27 +93,31 @@ def pack_input(im2col: Im2col) -> Routine:
 def _four_pixels_at_a_time(f: Function, im2col: Im2col, done: int) -> None:
     """An image's own pixels are so small that a loop round each would take most of the time."""
     rest, spare = f.label(), ("r4", "r5", "r6", "r12")
+    size = im2col.input_bytes
     f.comment("Four pixels at a time")
     f("subs r2, r2, #4", f"blo {rest}f", "add lr, r3, r3, lsl #1")
     again = f.place()
     for channel in range(im2col.inputs):
         steps = ("", ", r3", ", r3, lsl #1", ", lr")
-        f(*(f"ldrsb {x}, [r1{step}]" for x, step in zip(spare, steps, strict=True)))
+        f(*(f"{SIGNED_LOADS[size]} {x}, [r1{step}]" for x, step in zip(spare, steps, strict=True)))
         for pixel, x in enumerate(spare):
             f(f"strh {x}, [r0, #{pixel * im2col.column_bytes + 2 * channel}]")
-        f.add("r1", "r1", 1 if channel < im2col.inputs - 1 else -channel)
+        f.add("r1", "r1", size if channel < im2col.inputs - 1 else -channel * size)
     f.add("r0", "r0", 4 * im2col.column_bytes)
     f("add r1, r1, r3, lsl #2", "subs r2, r2, #4", f"bhs {again}b")
     f.place(rest)
     f("adds r2, r2, #4", f"beq {done}f")
 
 
-def _widen(f: Function, units: int, width: int) -> None:
-    addresses = [("r1", unit * width) for unit in range(units)]
+def _widen(f: Function, units: int, width: int, size: int) -> None:
+    """Pack `units` loads of `width` channels, which have `size` bytes each."""
+    addresses = [("r1", unit * width * size) for unit in range(units)]
     spare = [f"r{4 + n}" for n in range(_BATCH)]
-    for unit, x in enumerate(f.stream(addresses, spare, "ldr" if width == 4 else "ldrsb")):
+    for unit, x in enumerate(
+        f.stream(addresses, spare, "ldr" if width > 1 else SIGNED_LOADS[size])
+    ):
         if width == 4:
             f(f"sxtb16 r12, {x}", f"sxtb16 {x}, {x}, ror #8")
             f(f"str r12, [r0, #{8 * unit}]", f"str {x}, [r0, #{8 * unit + 4}]")
         else:
-            f(f"strh {x}, [r0, #{2 * unit}]")
+            f(f"{'str' if width == 2 else 'strh'} {x}, [r0, #{2 * width * unit}]")

@@ -1,4 +1,4 @@
-"""Pooling, four channels at a time: SSUB8 and SEL for a maximum, SXTAB16 for a sum."""
+"""Pooling, a word of channels at a time: SSUB8 or SSUB16 and SEL for a maximum, SXTA for a sum."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
 from capsc.backends.common.routine import Routine
+from capsc.ir.graph import dtype_of
 from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
 from capsc.ir.plan import Layer, row_bytes
 
@@ -19,18 +20,18 @@ _EVEN, _ODD = "r6", "r7"
 _SUMS = ("r8", "r9", "r10", "r11")
 _REGISTER_MAP = {
     _OUTPUT: "the output, advancing",
-    _COLUMN: "these 4 channels of the window's first pixel",
+    _COLUMN: "this word of channels of the window's first pixel",
     _ROW: "the same in the current row",
     _ROWS_LEFT: "window rows left",
     " ".join(_SPARE): "input words; then the multiplier and the output offset",
-    _EVEN: "4 int8 maxima, or a row's int16 sums of channels 0 and 2",
+    _EVEN: "a word of maxima, or a row's int16 sums of int8 channels 0 and 2",
     _ODD: "scratch, or a row's int16 sums of channels 1 and 3",
-    " ".join(_SUMS): "the 4 channels' sums",
+    " ".join(_SUMS): "each channel's sum",
     "r12": "the end of the line buffer",
-    _WORDS_LEFT: "words of 4 channels left",
+    _WORDS_LEFT: "words of channels left",
 }
 
-# Costs are for one channel: a quarter of those for a word.
+# Costs are for one byte of a pixel: a quarter of those for a word.
 _TAP_CYCLES = 0.9
 """A word takes 1.5 to load and two instructions to take in."""
 _FOLD_CYCLES = 1.2
@@ -38,16 +39,20 @@ _FOLD_CYCLES = 1.2
 _MAX_CYCLES, _AVERAGE_CYCLES = (2, 3), (3.5, 10)
 """For a window row, and for a result. A word takes 8 to move to the next row, and 12 to start,
 store and move on. An average adds 6 to widen each row's sums, and 28 to set up and requantize."""
+_AVERAGE_16BIT_CYCLES = (2, 7)
+"""A word of two channels has no sums to widen, and adds 16 to set up and requantize."""
 
 
 def pool(layer: Layer, op: PoolOp) -> Variants:
     kernel = _Pool(layer, op)
-    if kernel.channels % 4 or not pools.has_plain_edges(layer, op):
+    if kernel.pixel_bytes % 4 or not pools.has_plain_edges(layer, op):
         return []
     if isinstance(op, RunningPoolOp):
-        return pools.running_kernel(layer, op, _FOLD_CYCLES, kernel.fold)
+        return pools.running_kernel(layer, op, _FOLD_CYCLES * kernel.value_bytes, kernel.fold)
     per_row, finish = _AVERAGE_CYCLES if isinstance(op, QAveragePool) else _MAX_CYCLES
-    cycles = op.window[0] * (_TAP_CYCLES * op.window[1] + per_row) + finish
+    if kernel.value_bytes == 2 and isinstance(op, QAveragePool):
+        per_row, finish = _AVERAGE_16BIT_CYCLES
+    cycles = (op.window[0] * (_TAP_CYCLES * op.window[1] + per_row) + finish) * kernel.value_bytes
     return pools.window_kernel(layer, op, cycles, kernel.windows)
 
 
@@ -57,8 +62,17 @@ class _Pool:
     op: PoolOp
 
     @property
-    def channels(self) -> int:
-        return self.layer.input_shapes[0][3]
+    def value_bytes(self) -> int:
+        return dtype_of(self.layer.inputs[0]).itemsize
+
+    @property
+    def pixel_bytes(self) -> int:
+        return self.layer.input_shapes[0][3] * self.value_bytes
+
+    @property
+    def sums(self) -> tuple[str, ...]:
+        """The register for the sum of each channel of a word."""
+        return _SUMS[: 4 // self.value_bytes]
 
     def windows(self, line_buffer_bytes: int) -> Routine:
         purpose = f"Computes an output row of {pools.describe(self.layer, self.op)}."
@@ -67,17 +81,17 @@ class _Pool:
         for run in pools.column_runs(self.layer, self.op):
             f.comment("A run of output pixels whose windows are equally wide")
             step = self.op.strides[1] if len(run[0]) == self.op.window[1] else 0
-            f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.channels)
+            f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.pixel_bytes)
             if isinstance(self.op, QAveragePool):
                 self._prepare_average(f, self.op, len(run[0]))
             f.set("r2", len(run))
             f(f"str r2, {f.slot('pixels')}")
             pixel = f.place()
-            f.set(_WORDS_LEFT, self.channels // 4)
+            f.set(_WORDS_LEFT, self.pixel_bytes // 4)
             word = f.place()
             self._window(f, len(run[0]), line_buffer_bytes)
             _next_word(f, word)
-            f.add(_COLUMN, _COLUMN, (step - 1) * self.channels)
+            f.add(_COLUMN, _COLUMN, (step - 1) * self.pixel_bytes)
             f.count_down("pixels", "r2", pixel)
             column = run[0].start + step * len(run)
         return f.routine()
@@ -86,8 +100,8 @@ class _Pool:
         purpose = f"Takes one input row into {pools.describe(self.layer, self.op)}."
         f = Function("running_fold_fn", purpose, pools.FOLD_ARGUMENTS, _REGISTER_MAP)
         is_average = isinstance(self.op, QAveragePool)
-        held = ", ".join(_SUMS if is_average else [_EVEN])
-        f.set(_WORDS_LEFT, self.channels // 4)
+        held = ", ".join(self.sums if is_average else [_EVEN])
+        f.set(_WORDS_LEFT, self.pixel_bytes // 4)
         word = f.place()
         f(f"ldm {_OUTPUT}, {{{held}}}")
         self._row(f, _COLUMN, self.op.size[1])
@@ -115,15 +129,15 @@ class _Pool:
         f(f"ldr {_ROWS_LEFT}, {f.slot('rows')}", f"mov {_ROW}, {_COLUMN}")
         if average:
             f(f"ldr {_SUMS[0]}, {f.slot('first sum')}")
-            f(*(f"mov {register}, {_SUMS[0]}" for register in _SUMS[1:]))
+            f(*(f"mov {register}, {_SUMS[0]}" for register in self.sums[1:]))
         else:
-            f(f"mov {_EVEN}, #0x80808080")
+            f(f"mov {_EVEN}, #{'0x80808080' if self.value_bytes == 1 else '0x80008000'}")
         row = f.place()
         self._row(f, _ROW, taps)
         f.add_wrapping(_ROW, row_bytes(self.layer.inputs[0]), line_buffer_bytes, "r12")
         f(f"subs {_ROWS_LEFT}, {_ROWS_LEFT}, #1", f"bne {row}b")
         if average:
-            _store_averages(f, average)
+            _store_averages(f, average, self.sums)
         else:
             f(f"str {_EVEN}, [{_OUTPUT}], #4")
 
@@ -135,23 +149,26 @@ class _Pool:
             f(f"str {_SPARE[0]}, {f.slot('runs')}")
             again = f.place()
             self._run(f, pointer, _MOST_TAPS)
-            f.add(pointer, pointer, _MOST_TAPS * self.channels)
+            f.add(pointer, pointer, _MOST_TAPS * self.pixel_bytes)
             f.count_down("runs", _SPARE[0], again)
         if rest := taps - rounds * _MOST_TAPS:
             self._run(f, pointer, rest)
-        f.add(pointer, pointer, -rounds * _MOST_TAPS * self.channels)
+        f.add(pointer, pointer, -rounds * _MOST_TAPS * self.pixel_bytes)
 
     def _run(self, f: Function, pointer: str, taps: int) -> None:
         is_average = isinstance(self.op, QAveragePool)
-        values = f.stream([(pointer, tap * self.channels) for tap in range(taps)], _SPARE)
+        values = f.stream([(pointer, tap * self.pixel_bytes) for tap in range(taps)], _SPARE)
         for tap, x in enumerate(values):
             if not is_average:
-                f(f"ssub8 {_ODD}, {x}, {_EVEN}", f"sel {_EVEN}, {x}, {_EVEN}")
+                f(f"ssub{8 * self.value_bytes} {_ODD}, {x}, {_EVEN}", f"sel {_EVEN}, {x}, {_EVEN}")
+            elif self.value_bytes == 2:
+                low, high = self.sums
+                f(f"sxtah {low}, {low}, {x}", f"add {high}, {high}, {x}, asr #16")
             elif tap == 0:
                 f(f"sxtb16 {_EVEN}, {x}", f"sxtb16 {_ODD}, {x}, ror #8")
             else:
                 f(f"sxtab16 {_EVEN}, {_EVEN}, {x}", f"sxtab16 {_ODD}, {_ODD}, {x}, ror #8")
-        if is_average:
+        if is_average and self.value_bytes == 1:
             for low, high, pair in ((*_SUMS[0::2], _EVEN), (*_SUMS[1::2], _ODD)):
                 f(f"sxtah {low}, {low}, {pair}", f"add {high}, {high}, {pair}, asr #16")
 
@@ -160,11 +177,11 @@ def _next_word(f: Function, label: int) -> None:
     f(f"add {_COLUMN}, {_COLUMN}, #4", f"subs {_WORDS_LEFT}, {_WORDS_LEFT}, #1", f"bne {label}b")
 
 
-def _store_averages(f: Function, op: QAveragePool) -> None:
+def _store_averages(f: Function, op: QAveragePool, sums: tuple[str, ...]) -> None:
     f.comment("Requantize and store")
     f(f"ldr r4, {f.slot('multiplier')}")
     f.set("r5", tiles.offset_of(op))
-    for register in _SUMS:
+    for register in sums:
         if op.shift:
             f(f"lsl {register}, {register}, #{op.shift}")
         tiles.round_sum(f, op, register, "r4", "r5")

@@ -1,7 +1,8 @@
 """Helium kernels, written in assembly for the sizes of each layer. They need no floating point."""
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import ANY_WIDTH, Kernel
 from capsc.backends.arm.dsp import Dsp
+from capsc.backends.arm.helium import conv_16bit
 from capsc.backends.arm.helium.add import add
 from capsc.backends.arm.helium.conv import conv
 from capsc.backends.arm.helium.depthwise import depthwise
@@ -16,10 +17,11 @@ from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
 class Helium(Dsp):
     def kernels(self) -> list[Kernel]:
         return [
-            Kernel("helium.add", [QAdd], add),
-            Kernel("helium.depthwise", [QConv], depthwise),
+            Kernel("helium.add", [QAdd], add, ANY_WIDTH),
+            Kernel("helium.depthwise", [QConv], depthwise, ANY_WIDTH),
             Kernel("helium.conv", [QConv], conv),
-            Kernel("helium.pool", POOLS, pool),
+            Kernel("helium.conv16", [QConv], conv_16bit.conv, [16]),
+            Kernel("helium.pool", POOLS, pool, ANY_WIDTH),
             Kernel("helium.routing", [QRouting], routing),
             Kernel("helium.squash", [QSquash], squash, [16]),
             *super().kernels(),

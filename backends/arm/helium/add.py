@@ -5,6 +5,7 @@ from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common import pools
 from capsc.backends.common.routine import Routine
+from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QAdd
 from capsc.ir.plan import Layer, row_bytes
 
@@ -13,13 +14,16 @@ _VALUE_CYCLES = 3.5
 
 
 def add(layer: Layer, op: QAdd) -> Variants:
-    return pools.pair_kernel(layer, _VALUE_CYCLES, lambda: _body(op, row_bytes(layer.inputs[0])))
+    size = dtype_of(layer.inputs[0]).itemsize
+    values = row_bytes(layer.inputs[0]) // size
+    return pools.pair_kernel(layer, _VALUE_CYCLES, lambda: _body(op, values, size))
 
 
-def _body(op: QAdd, values: int) -> Routine:
+def _body(op: QAdd, values: int, input_size: int) -> Routine:
     f = VectorFunction(
         "rows_pair_fn",
-        f"Adds two rows of {values} int8 values, and requantizes the sums to int{op.bits}.",
+        f"Adds two rows of {values} int{8 * input_size} values, and requantizes the sums"
+        f" to int{op.bits}.",
         pools.PAIR_ARGUMENTS,
         {
             "r0-r2": "the arguments, advancing",
@@ -39,9 +43,10 @@ def _body(op: QAdd, values: int) -> Routine:
         f.set(register, value)
     f.set("r12", op.zero_point)
     f.comment("Four values at a time")
+    load, step = f"vldr{'bh'[input_size - 1]}.s32", 4 * input_size
     with f.over_lanes("r3", 32):
-        f("vldrb.s32 q0, [r1], #4", "vmlas.s32 q0, q2, r4")
-        f("vldrb.s32 q1, [r2], #4", "vmla.s32 q0, q1, r5")
+        f(f"{load} q0, [r1], #{step}", "vmlas.s32 q0, q2, r4")
+        f(f"{load} q1, [r2], #{step}", "vmla.s32 q0, q1, r5")
         rounding.round_sums(f, op, "q0", "r12")
         f.move(rounding.store_of(op), "q0", "r0", op.bits // 2)
     return f.routine()

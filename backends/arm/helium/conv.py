@@ -27,40 +27,40 @@ from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
 
-_SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))
-_BIAS, _SPARE = "q4", "r9"
+SUMS = (("r0", "r2", "r4", "r6"), ("r8", "r10", "r12", "lr"))
+BIAS, _SPARE = "q4", "r9"
 
-_STEP_CYCLES = {2: 16, 1: 11}
+STEP_CYCLES = {2: 16, 1: 11}
 """A vector of the window, by the tile's pixels: 8 multiplies of 2 cycles, which hide the loads;
 or 5 loads of 2, which hide all the multiplies but the last."""
-_PIXEL_CYCLES, _TILE_CYCLES = 12, 6
+PIXEL_CYCLES, _TILE_CYCLES = 12, 6
 """A pixel's 8 or so instructions to gather, requantize and store; the loop round a tile."""
 
 
 def conv(layer: Layer, op: QConv) -> Variants:
     tight = SlackIm2col(layer, op)
     if op.is_pointwise and tight.depth % 8 == 0:
-        products, width = _Products(tight), tight.output_width
+        products, width = Products(tight), tight.output_width
         return tight.in_place(
             products.multiply_cycles(width),
             lambda: (products.routine({width}, in_place=True), products.pack_weights()[0]),
         )
     aligned = replace(tight, column_multiple=4)
     im2col = aligned if -(-aligned.depth // 16) == -(-tight.depth // 16) else tight
-    return _Products(replace(im2col, slack=-im2col.depth % 8)).kernel()
+    return Products(replace(im2col, slack=-im2col.depth % 8)).kernel()
 
 
-class _Products(Tiles):
+class Products(Tiles):
     LANES = 4
     PAIR_COUNTER = "r11"
     REGISTER_MAP: ClassVar = {
-        " ".join(_SUMS[0]): "the first pixel's 4 sums; r0 is scratch between tiles",
-        " ".join(_SUMS[1]): "the second pixel's; in a tile of one pixel, lr counts steps",
+        " ".join(SUMS[0]): "the first pixel's 4 sums; r0 is scratch between tiles",
+        " ".join(SUMS[1]): "the second pixel's; in a tile of one pixel, lr counts steps",
         _SPARE: "the output zero point, or rounds left in a long window",
         PAIR_COUNTER: "within a block, pairs of pixels left",
         "q0 q1": "each pixel's inputs, then its results",
         "q2 q3": "weights",
-        _BIAS: "the biases",
+        BIAS: "the biases",
         **rounding.REGISTER_MAP,
     }
 
@@ -78,7 +78,7 @@ class _Products(Tiles):
         return self.depth * (2 if self.is_4bit else 4)
 
     def cycles(self, pixels: int) -> float:
-        return self.steps * _STEP_CYCLES[pixels] + _PIXEL_CYCLES * pixels + _TILE_CYCLES
+        return self.steps * STEP_CYCLES[pixels] + PIXEL_CYCLES * pixels + _TILE_CYCLES
 
     def pack_weights(self) -> list[Array]:
         filters = self.im2col.filters()
@@ -94,25 +94,15 @@ class _Products(Tiles):
             self.f.set(_SPARE, self.op.zero_point)
 
     def begin_block(self) -> None:
-        self.f(*(f"vldrw.u32 {q}, [{WEIGHTS}], #16" for q in (_BIAS, rounding.MULTIPLIER)))
+        self.f(*(f"vldrw.u32 {q}, [{WEIGHTS}], #16" for q in (BIAS, rounding.MULTIPLIER)))
 
     def tile(self, pixels: int, moves: Moves) -> None:
-        f, last = self.f, self.steps - 1
+        f = self.f
         counter = _SPARE if pixels == 2 else "lr"
         f.comment("Accumulate")
-        if self.steps <= self.most_steps:
-            self._steps(pixels, range(self.steps), moves)
-        else:
-            self._steps(pixels, range(1), moves)
-            f.repeat(
-                self.steps - 2,
-                lambda count: self._steps(pixels, range(1, 1 + count), moves),
-                self.most_steps - 2,
-                counter,
-            )
-            self._steps(pixels, range(last, self.steps), moves)
-            if counter == _SPARE and self.op.zero_point:
-                f.set(_SPARE, self.op.zero_point)
+        self.accumulate(pixels, moves, counter)
+        if self.steps > self.most_steps and counter == _SPARE and self.op.zero_point:
+            f.set(_SPARE, self.op.zero_point)
         f.comment("Add the biases, requantize and store")
         f.interleave(*(self._results(pixel) for pixel in range(pixels)))
         store = rounding.store_of(self.op)
@@ -120,7 +110,21 @@ class _Products(Tiles):
         for pixel, step in enumerate([*steps, moves.output - sum(steps)]):
             f.move(store, f"q{pixel}", OUTPUT, step, self.ragged)
 
-    def _steps(self, pixels: int, numbers: range, moves: Moves) -> None:
+    def accumulate(self, pixels: int, moves: Moves, counter: str) -> None:
+        """All steps of a window. A long one loops, and overwrites `counter`."""
+        if self.steps <= self.most_steps:
+            self.multiply_steps(pixels, range(self.steps), moves)
+        else:
+            self.multiply_steps(pixels, range(1), moves)
+            self.f.repeat(
+                self.steps - 2,
+                lambda count: self.multiply_steps(pixels, range(1, 1 + count), moves),
+                self.most_steps - 2,
+                counter,
+            )
+            self.multiply_steps(pixels, range(self.steps - 1, self.steps), moves)
+
+    def multiply_steps(self, pixels: int, numbers: range, moves: Moves) -> None:
         """The last multiply of a step waits for the first load of the next, to part two loads."""
         f, waiting = self.f, list[str]()
         for number in numbers:
@@ -140,7 +144,7 @@ class _Products(Tiles):
                 elif channel % 2 == 0:
                     f.move(load, "q3", WEIGHTS, weight_step)
                     f.split_nibbles("q2", "q3", bits)
-                products = [f"{multiply} {_SUMS[p][channel]}, {q}, q{p}" for p in range(pixels)]
+                products = [f"{multiply} {SUMS[p][channel]}, {q}, q{p}" for p in range(pixels)]
                 f(products[0])
                 if channel == 0 and pixels == 2:
                     f.move(load, "q1", INPUTS[1], input_step)
@@ -152,8 +156,8 @@ class _Products(Tiles):
         f, op, q = self.f, self.op, f"q{pixel}"
 
         def write() -> None:
-            f.gather(q, _SUMS[pixel])
-            f(f"vadd.i32 {q}, {q}, {_BIAS}")
+            f.gather(q, SUMS[pixel])
+            f(f"vadd.i32 {q}, {q}, {BIAS}")
             rounding.round_sums(f, op, q, _SPARE)
 
         return f.aside(write)

@@ -25,6 +25,8 @@ from capsc.ir.plan import Layer
 _SUMS = (("q4", "q5"), ("q6", "q7"))
 _ZERO_POINT, _LOW, _HIGH, _COUNTER = "r2", "r4", "r6", "r9"
 _MOST_TAPS = 12
+_LOADS = {1: "vldrb.s16", 2: "vldrh.u16"}
+"""By the bytes in a value."""
 
 _TAP_CYCLES = 6
 """A tap of one pixel: its two loads, two multiplies and two adds overlap, at a cycle each."""
@@ -33,9 +35,10 @@ _PIXEL_CYCLES, _TILE_CYCLES = 16, 4
 
 
 def depthwise(layer: Layer, op: QConv) -> Variants:
-    if not op.is_depthwise:
+    if not op.is_depthwise or op.drop:
         return []
-    return _Taps(SlackIm2col(layer, op, depthwise=True, slack=-op.groups % 8)).kernel()
+    slack = -op.groups % _Taps.LANES * op.input_dtype.itemsize
+    return _Taps(SlackIm2col(layer, op, depthwise=True, slack=slack)).kernel()
 
 
 class _Taps(Tiles):
@@ -59,7 +62,7 @@ class _Taps(Tiles):
 
     @property
     def tile_weight_bytes(self) -> int:
-        return self.LANES * (4 + self.taps + 4)  # a bias, the taps and a multiplier
+        return self.LANES * (4 + self.taps * self.op.weights.itemsize + 4)  # bias, taps, multiplier
 
     def cycles(self, pixels: int) -> float:
         return pixels * (_TAP_CYCLES * self.taps + _PIXEL_CYCLES) + _TILE_CYCLES
@@ -80,13 +83,13 @@ class _Taps(Tiles):
         """No vector register is left for what the tiles share."""
 
     def tile(self, pixels: int, moves: Moves) -> None:
-        f, channels = self.f, self.im2col.inputs
+        f, cell = self.f, self.im2col.inputs * self.im2col.element_bytes
         f.comment("Start from the biases, and accumulate")
         for half in (0, 1):
             f(f"vldrw.u32 {_SUMS[0][half]}, [{WEIGHTS}], #16")
             f(*[f"vmov {_SUMS[1][half]}, {_SUMS[0][half]}"] * (pixels - 1))
-        f.repeat(self.taps - 1, lambda n: self._taps(pixels, [channels] * n), _MOST_TAPS, _COUNTER)
-        self._taps(pixels, [moves.inputs - (self.taps - 1) * channels])
+        f.repeat(self.taps - 1, lambda n: self._taps(pixels, [cell] * n), _MOST_TAPS, _COUNTER)
+        self._taps(pixels, [moves.inputs - (self.taps - 1) * cell])
         f.comment("Requantize and store")
         f.move("vldrw.u32", "q0", WEIGHTS, 16)
         f.move("vldrw.u32", "q1", WEIGHTS, 16 + moves.weights - self.tile_weight_bytes)
@@ -98,12 +101,12 @@ class _Taps(Tiles):
             f.move("vstrb.16" if self.op.bits == 8 else "vstrh.16", q, OUTPUT, step, self.ragged)
 
     def _taps(self, pixels: int, input_steps: list[int]) -> None:
-        f, waiting = self.f, list[str]()
+        f, waiting, weight_bytes = self.f, list[str](), self.op.weights.itemsize
         for step in input_steps:
-            f(f"vldrb.s16 q0, [{WEIGHTS}], #8")
+            f.move(_LOADS[weight_bytes], "q0", WEIGHTS, self.LANES * weight_bytes)
             for (even, odd), pointer in zip(_SUMS[:pixels], INPUTS, strict=False):
                 f(*waiting)
-                f.move("vldrb.s16", "q1", pointer, step)
+                f.move(_LOADS[self.im2col.element_bytes], "q1", pointer, step)
                 f("vmullb.s16 q2, q0, q1", f"vadd.i32 {even}, {even}, q2", "vmullt.s16 q3, q0, q1")
                 waiting = [f"vadd.i32 {odd}, {odd}, q3"]
         f(*waiting)

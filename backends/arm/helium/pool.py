@@ -1,4 +1,4 @@
-"""Pooling, with a lane for each channel: sixteen to a vector for a maximum, and four for a sum."""
+"""Pooling, with a lane for each channel: a full vector for a maximum, and four for a sum."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from capsc.backends.arm.helium import rounding
 from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.common import pools
 from capsc.backends.common.routine import Routine
+from capsc.ir.graph import dtype_of
 from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
 from capsc.ir.plan import Layer, row_bytes
 
@@ -59,7 +60,12 @@ class _Pool:
         self.layer, self.op = layer, op
         self.average = op if isinstance(op, QAveragePool) else None
         self.channels = layer.input_shapes[0][3]
-        self.lanes = 4 if self.average else 16
+        self.value_bytes = dtype_of(layer.inputs[0]).itemsize
+        self.pixel_bytes = self.channels * self.value_bytes
+        self.lanes = 4 if self.average else 16 // self.value_bytes
+        unit, bits = "bh"[self.value_bytes - 1], 8 * self.value_bytes
+        self.load = f"vldr{unit}.s32" if self.average else f"vldr{unit}.u{bits}"
+        self.store_maxima = f"vstr{unit}.{bits}"
         self.ragged = self.channels % self.lanes != 0
         self.overshoot = -self.channels % self.lanes
         """How many channels the last vector goes past a pixel's end."""
@@ -79,11 +85,12 @@ class _Pool:
         for run in pools.column_runs(self.layer, self.op):
             f.comment("A run of output pixels whose windows are equally wide")
             step = self.op.strides[1] if len(run[0]) == self.op.window[1] else 0
-            f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.channels)
+            f.add(_COLUMN, _COLUMN, (run[0].start - column) * self.pixel_bytes)
             with f.loop(len(run), _PIXELS_LEFT):
                 with self._over_channels():
                     self._window(len(run[0]), line_buffer_bytes)
-                f.add(_COLUMN, _COLUMN, (step - 1) * self.channels - self.overshoot)
+                onward = (step - 1) * self.channels - self.overshoot
+                f.add(_COLUMN, _COLUMN, onward * self.value_bytes)
                 f.add(_OUTPUT, _OUTPUT, -self.overshoot * self.op.bits // 8)
             column = run[0].start + step * len(run)
         return f.routine()
@@ -91,7 +98,7 @@ class _Pool:
     def fold(self) -> Routine:
         purpose = f"Takes one input row into {pools.describe(self.layer, self.op)}."
         f = self.f = VectorFunction("running_fold_fn", purpose, pools.FOLD_ARGUMENTS, _REGISTER_MAP)
-        load, store = ("vldrw.u32", "vstrw.32") if self.average else ("vldrb.u8", "vstrb.8")
+        load, store = ("vldrw.u32", "vstrw.32") if self.average else (self.load, self.store_maxima)
         with self._over_channels():
             f.move(load, "q0", _OUTPUT, 0, self.ragged)
             f(f"mov {_ROW}, {_COLUMN}")
@@ -108,28 +115,29 @@ class _Pool:
         if self.ragged:
             f(f"vctp.{128 // self.lanes} {_CHANNELS_LEFT}")
         yield
-        f.add(_COLUMN, _COLUMN, self.lanes)
+        f.add(_COLUMN, _COLUMN, self.lanes * self.value_bytes)
         if self.channels > self.lanes:
             f(f"subs {_CHANNELS_LEFT}, {_CHANNELS_LEFT}, #{self.lanes}", f"bgt {again}b")
 
     def _window(self, taps: int, line_buffer_bytes: int) -> None:
         f = self.f
-        f("vmov q0, q4" if self.average else "vmov.i8 q0, #128", f"mov {_ROW}, {_COLUMN}")
+        lowest = "vmov.i8 q0, #128" if self.value_bytes == 1 else "vmov.i16 q0, #32768"
+        f("vmov q0, q4" if self.average else lowest, f"mov {_ROW}, {_COLUMN}")
         with f.loop(_ROWS, "lr" if taps <= _MOST_TAPS else _ROWS_LEFT):
             self._row(taps)
-            onward = row_bytes(self.layer.inputs[0]) - taps * self.channels
+            onward = row_bytes(self.layer.inputs[0]) - taps * self.pixel_bytes
             f.add_wrapping(_ROW, onward, line_buffer_bytes, _BUFFER_END)
         if self.average:
             rounding.round_sums(f, self.average, "q0", _ZERO_POINT)
-        store = rounding.store_of(self.average) if self.average else "vstrb.8"
+        store = rounding.store_of(self.average) if self.average else self.store_maxima
         f.move(store, "q0", _OUTPUT, self.lanes * self.op.bits // 8, self.ragged)
 
     def _row(self, taps: int) -> None:
-        load, take = ("vldrb.s32", "vadd.i32") if self.average else ("vldrb.u8", "vmax.s8")
+        take = "vadd.i32" if self.average else f"vmax.s{8 * self.value_bytes}"
 
         def take_in(count: int) -> None:
             for _ in range(count):
-                self.f.move(load, "q1", _ROW, self.channels, self.ragged)
+                self.f.move(self.load, "q1", _ROW, self.pixel_bytes, self.ragged)
                 self.f(f"{take} q0, q0, q1")
 
         self.f.repeat(taps, take_in, _MOST_TAPS)

@@ -138,7 +138,7 @@ class Tiles(ABC):
         self.begin_block()
         onward = Moves(
             self.tile_weight_bytes,
-            self.LANES * self.im2col.depthwise,
+            self.LANES * self.im2col.element_bytes * self.im2col.depthwise,
             self.LANES * self.op.bits // 8,
         )
         if counts == {1}:
