@@ -1,7 +1,16 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
 from capsc.backends.api import Backend, Kernel
-from capsc.backends.portable import broadcast, capsules, conv, conversions, elementwise, moves, pool
+from capsc.backends.portable import (
+    broadcast,
+    capsules,
+    conv,
+    conversions,
+    elementwise,
+    moves,
+    pool,
+    recurrent,
+)
 
 KERNELS = [
     *broadcast.KERNELS,
@@ -11,6 +20,7 @@ KERNELS = [
     *elementwise.KERNELS,
     *moves.KERNELS,
     *pool.KERNELS,
+    *recurrent.KERNELS,
 ]
 
 

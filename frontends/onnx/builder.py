@@ -18,6 +18,7 @@ from capsc.frontends.onnx.inference import (
     known,
     node_proto,
 )
+from capsc.frontends.onnx.recurrent import keep_cell_metadata
 from capsc.ir.attributes import attributes_of
 from capsc.ir.editing import collect_initializers, remove_unused
 from capsc.ir.graph import (
@@ -73,6 +74,7 @@ class FoldingBuilder(GraphBuilder):
         for name, value in graph.initializers.items():
             copies[value] = builder.constant(known(value, name))
             copies[value].name = name
+            copies[value].metadata_props.update(value.metadata_props)
         return builder, copies
 
     def __call__(self, op_type: str, *inputs: ir.Value | None, **attributes: Any) -> ir.Value:
@@ -127,24 +129,28 @@ class FoldingBuilder(GraphBuilder):
             return [self.constant(np.zeros(shape, dtype))]  # a spelling of zeros_like
         return self._append(op_type, inputs, attributes, types)
 
-    def add_capsule_op(self, op_type: str, inputs: Operands, attributes: Attributes) -> ir.Value:
+    def add_float_op(
+        self, op_type: str, inputs: Operands, attributes: Attributes
+    ) -> list[ir.Value]:
         """Add an `ai.capsc` float op, from a file that `capsc convert` wrote."""
         node = ir.node(op_type, inputs, attributes, domain=DOMAIN, name=self.label)
         op = op_of(node)
         if not isinstance(op, FloatOp) or isinstance(op, PortOp):
             raise Unsupported("it belongs to a compiled model. Give capsc the float model.")
-        if not inputs or inputs[0] is None or not is_sound(op, shape_of(inputs[0])):
+        if not inputs or inputs[0] is None or not is_sound(op, inputs):
             raise Unsupported("its inputs or attributes are damaged. Convert the model again.")
         for index in range(len(inputs)):
             node.replace_input_with(index, None)
-        types = [(op.output_shape(shape_of(inputs[0])), np.dtype(np.float32))]
-        return self._append(op_type, inputs, attributes, types, DOMAIN)[0]
+        types = [(shape, np.dtype(np.float32)) for shape in op.output_shapes(shape_of(inputs[0]))]
+        return self._append(op_type, inputs, attributes, types, DOMAIN)
 
     def copy_node(self, node: ir.Node, inputs: Operands) -> list[ir.Value]:
         """Add the op of `node`, which belongs to another graph, on new `inputs`."""
         if node.domain:
-            return [self.add_capsule_op(node.op_type, inputs, attributes_of(node))]
-        return self.add(node.op_type, inputs, attributes_of(node), len(node.outputs))
+            return self.add_float_op(node.op_type, inputs, attributes_of(node))
+        results = self.add(node.op_type, inputs, attributes_of(node), len(node.outputs))
+        keep_cell_metadata(node.metadata_props, results)
+        return results
 
     def begin(self, label: str) -> None:
         """Start on the next source node, which is called `label`."""

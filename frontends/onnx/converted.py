@@ -6,14 +6,19 @@ from typing import Literal, get_args, get_origin
 import numpy as np
 
 from capsc.frontends import limits
-from capsc.ir.graph import Array, Shape
-from capsc.ir.ops import AttentionRouting, DynamicRouting, FloatOp, Length, Squash
+from capsc.ir.graph import Array, Shape, shape_of
+from capsc.ir.graph_builder import Operands
+from capsc.ir.ops import AttentionRouting, DynamicRouting, FloatOp, Length, Recurrence, Squash
 
 
-def is_sound(op: FloatOp, shape: Shape) -> bool:
-    """Whether `op` is well formed for an input of `shape`."""
+def is_sound(op: FloatOp, inputs: Operands) -> bool:
+    """Whether `op` is well formed for the inputs of its node, of which the first is present."""
     if not all(_has_type(getattr(op, field.name), field.type) for field in dataclasses.fields(op)):
         return False
+    shapes = [() if value is None else shape_of(value) for value in inputs]
+    shape = shapes[0]
+    if isinstance(op, Recurrence):
+        return op.fits(shapes)
     if isinstance(op, Squash | Length):
         return -len(shape) <= op.axis < len(shape)
     if isinstance(op, DynamicRouting):
@@ -24,6 +29,8 @@ def is_sound(op: FloatOp, shape: Shape) -> bool:
 def _has_type(value: object, kind: object) -> bool:
     if get_origin(kind) is Literal:
         return value in get_args(kind)
+    if get_origin(kind) is tuple:
+        return isinstance(value, tuple) and all(_has_type(x, get_args(kind)[0]) for x in value)
     if kind in (Array, Array | None):
         absent = value is None and kind != Array
         return absent or (isinstance(value, np.ndarray) and value.dtype == np.float32)

@@ -1,11 +1,14 @@
 """One form for LSTM, GRU and RNN nodes: time first, with no length that says nothing."""
 
+from collections.abc import Mapping, Sequence
+
 import onnx
 import onnx_ir as ir
 
 from capsc.frontends.onnx import source
 from capsc.ir.graph import constant_of, shape_of
 from capsc.ir.graph_builder import Names, Operands
+from capsc.ir.ops.recurrence import CELL_CLIP_KEY, STATE_QPARAMS_KEY
 
 BATCH_AXES = {0: 1, 4: 0, 5: 1, 6: 1}
 """The batch axis of X, sequence_lens, initial_h and initial_c, by their positions as inputs."""
@@ -41,6 +44,13 @@ def without_full_lengths(x: ir.Value, rest: Operands) -> Operands:
     if lengths is None or (lengths != shape_of(x)[0]).any():
         return rest
     return [*rest[:3], None, *rest[4:]] if rest[4:] else rest[:3]
+
+
+def keep_cell_metadata(metadata: Mapping[str, str], results: Sequence[ir.Value]) -> None:
+    """Give the copy of an LSTM node what its source said in the metadata of the original."""
+    for key in metadata.keys() & {CELL_CLIP_KEY, STATE_QPARAMS_KEY}:
+        if node := results[0].producer():
+            node.metadata_props[key] = metadata[key]
 
 
 def _transpose(x: str, y: str, perm: list[int]) -> onnx.NodeProto:

@@ -17,6 +17,7 @@ from capsc.frontends.onnx.control import Item
 from capsc.frontends.onnx.inference import Attributes, Unsupported
 from capsc.frontends.onnx.inputs import input_type
 from capsc.frontends.onnx.quantized import operators
+from capsc.frontends.onnx.recurrent import keep_cell_metadata
 from capsc.frontends.onnx.survey import UntracedError, not_standard
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import DOMAIN, OPSET, Array, new_value, shape_of
@@ -111,7 +112,7 @@ class _Tracer:
     ) -> list[Item]:
         domain, op_type, opset = source.domain_of(node), node.op_type, scope.opsets.get("", OPSET)
         if domain == DOMAIN:
-            return [self.b.add_capsule_op(op_type, inputs, given)]
+            return self.b.add_float_op(op_type, inputs, given)
         if function := self.functions.get((node.domain, op_type, node.overload)):
             return self._inline(function, inputs, given, scope)
         if operators.handles(domain, op_type):
@@ -131,7 +132,9 @@ class _Tracer:
             defaults = [a.default_value for a in schema.attributes.values() if a.default_value.type]
             given = {default.name: _attribute(default) for default in defaults} | given
             return self._inline(_definition(schema, node, inputs, given), inputs, given, scope)
-        return opsets.convert(self.b, op_type, inputs, given, count, opset)
+        results = opsets.convert(self.b, op_type, inputs, given, count, opset)
+        keep_cell_metadata({entry.key: entry.value for entry in node.metadata_props}, results)
+        return results
 
     def _call(self, graph: onnx.GraphProto, items: Sequence[Item], outer: Scope) -> list[Item]:
         values = {tensor.name: self.b.constant(_array(tensor)) for tensor in graph.initializer}

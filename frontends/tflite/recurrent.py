@@ -1,6 +1,7 @@
 """Operators with state, and control flow."""
 
 import itertools
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,10 +15,8 @@ from capsc.frontends.tflite.moves import sliced
 from capsc.frontends.tflite.state import numbers_of
 from capsc.frontends.tflite.values import affine_of
 from capsc.ir.graph import shape_of
+from capsc.ir.ops.recurrence import CELL_CLIP_KEY, STATE_QPARAMS_KEY
 from capsc.ir.quantization import set_weight_scales
-
-CELL_CLIP_KEY = "ai.capsc.cell_clip"
-"""In an LSTM node's metadata: the bound on its cell state. ONNX's `clip` bounds the gates."""
 
 # The inputs of UNIDIRECTIONAL_SEQUENCE_LSTM. Its gates go input, forget, cell, output.
 _INPUT_WEIGHTS, _RECURRENT_WEIGHTS, _BIASES, _HIDDEN, _CELL = 1, 5, 12, 18, 19
@@ -51,6 +50,9 @@ def _lstm(call: Call) -> ir.Value:
     y, *final = b.add("LSTM", [*operands, *initial], {"hidden_size": units}, 3)
     if (node := y.producer()) and call.option("cell_clip") > 0:
         node.metadata_props[CELL_CLIP_KEY] = repr(float(call.option("cell_clip")))
+    if node and all(affines := [affine_of(state) for state in states]):
+        grids = [[a.scale, a.zero_point, 8 * np.dtype(a.type).itemsize] for a in affines if a]
+        node.metadata_props[STATE_QPARAMS_KEY] = json.dumps(grids)
     for state, value in zip(states, final, strict=True):
         _write(call, state, value)
     y = b("Transpose", b.reshape(y, (steps, batch, units)), perm=batch_major)

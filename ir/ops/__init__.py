@@ -14,6 +14,8 @@ from capsc.ir.ops.function import FloatOp, to_proto
 from capsc.ir.ops.integer import IntegerOp, RequantizingOp
 from capsc.ir.ops.pool import PoolOp, QAveragePool, QMaxPool
 from capsc.ir.ops.ports import LookUpInput, PortOp, ReadInput, WriteOutput
+from capsc.ir.ops.recurrence import Recurrence
+from capsc.ir.ops.recurrent import QRecurrent
 from capsc.ir.ops.requantize import QRequantize
 from capsc.ir.ops.resample import QResample
 from capsc.ir.ops.routing import QRouting
@@ -50,6 +52,7 @@ __all__ = [
     "QLookUp",
     "QMaxPool",
     "QNormalize",
+    "QRecurrent",
     "QReduce",
     "QRequantize",
     "QResample",
@@ -62,6 +65,7 @@ __all__ = [
     "QTable",
     "QToFloat",
     "ReadInput",
+    "Recurrence",
     "RequantizingOp",
     "RunningPoolOp",
     "Squash",

@@ -1,7 +1,7 @@
 """Function bodies in standard ops, which let a stock onnxruntime run our float ops."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,24 @@ class Body(GraphBuilder):
     def sum(self, x: str, axis: int, keep: bool = True) -> str:
         return self("ReduceSum", x, self.ints(axis), keepdims=int(keep))
 
+    def scan(self, step: Callable[..., list[str]], states: list[str], sequence: str) -> list[str]:
+        """A Scan along the first axis: the last `states`, then each further result, stacked.
+
+        `step` takes a `Body`, the states and an item, and returns the new states and those results.
+        """
+        names = [self.tensor_names.fresh("carried") for _ in (*states, sequence)]
+        inner = Body(names)
+        inner.tensor_names, inner._values = self.tensor_names, self._values | inner._values
+        results = [inner("Identity", result) for result in step(inner, *names)]
+        inner.graph.outputs.extend(inner._values[result] for result in results)
+        inner.graph.name = self.tensor_names.fresh("step")
+        outputs = {(name := self.tensor_names.fresh("t")): ir.Value(name=name) for _ in results}
+        inputs = [self._values[x] for x in (*states, sequence)]
+        attributes = {"body": inner.graph, "num_scan_inputs": 1}
+        self.emit("Scan", inputs, list(outputs.values()), inner.graph.name, attributes)
+        self._values |= outputs
+        return list(outputs)
+
     def squash(self, s: str, gain: str, axis: int = -1) -> str:
         """s · gain(q), with q = Σ s² along `axis`; 0 where q is 0, as a gain may be NaN there."""
         q = self.sum(self("Mul", s, s), axis)
@@ -48,8 +66,8 @@ class Body(GraphBuilder):
 class FloatOp(Op):
     """An `ai.capsc` op of the float graph, such as Squash, defined by its function body."""
 
-    def body(self, b: Body, *inputs: str) -> str:
-        """Spell the op in standard ops. `inputs` are the node's, constants included."""
+    def body(self, b: Body, *inputs: str) -> str | list[str]:
+        """Spell its output or outputs in standard ops. `inputs` include the node's constants."""
         raise NotImplementedError
 
 
@@ -72,9 +90,10 @@ def to_proto(model: ir.Model) -> onnx.ModelProto:
 def _function(node: ir.Node, op: FloatOp) -> onnx.FunctionProto:
     inputs = [f"input{index}" for index in range(len(node.inputs))]
     body = Body(inputs)
-    output = op.body(body, *inputs)
+    result = op.body(body, *inputs)
+    outputs = [result] if isinstance(result, str) else result
     nodes = [ir.serde.serialize_node(step) for step in body.graph]
     opsets = [onnx.helper.make_opsetid("", OPSET)]
     return onnx.helper.make_function(
-        DOMAIN, node.op_type, inputs, [output], nodes, opsets, sorted(node.attributes)
+        DOMAIN, node.op_type, inputs, outputs, nodes, opsets, sorted(node.attributes)
     )

@@ -8,9 +8,9 @@ from capsc.ir.quantization import QuantParams, Range, Scheme
 NARROW_BITS, WIDE_BITS = 8, 16
 """The two widths between which `widths` chooses for each tensor."""
 
-_HEADROOM = 2
+HEADROOM = 2
 """A 16-bit tensor can spare a bit for values beyond those seen in calibration."""
-_OFFSET_MARGIN = {NARROW_BITS: 1.125, WIDE_BITS: _HEADROOM}
+_OFFSET_MARGIN = {NARROW_BITS: 1.125, WIDE_BITS: HEADROOM}
 """How much wider than the calibrated range is one that leaves zero out."""
 _LEAST_OFFSET_GAIN = {NARROW_BITS: 2, WIDE_BITS: 16}
 """How much finer its steps must be for that. At 16 bits, one bit more would not show."""
@@ -36,7 +36,7 @@ def choose_qparams(
         return QuantParams(scale, min(round(least - low / scale), greatest), bits)
     # Qm.n counts 1.0 as Q0.7, and so clips one step rather than waste a bit.
     steps = (1 << bits - 1) - (scheme == "affine")
-    reach = max(-low, high) * (_HEADROOM if bits > 8 else 1)
+    reach = max(-low, high) * (HEADROOM if bits > 8 else 1)
     return QuantParams(float(np.float32(snap(reach / steps, scheme))), 0, bits)
 
 

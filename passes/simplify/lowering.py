@@ -18,6 +18,7 @@ from capsc.passes.simplify.norms import (
     lower_lp_normalization,
     lower_standardization,
 )
+from capsc.passes.simplify.recurrent import lower_recurrent
 from capsc.passes.simplify.transposed import lower_conv_transpose
 from capsc.passes.simplify.weights import affine_terms, is_linear
 
@@ -100,20 +101,24 @@ def lower_batch_norm(node: ir.Node) -> None:
 
 
 _AXES, _NORMS = "Any constant axes.", "Constant scale and bias."
+_RECURRENT = Lowering(lower_recurrent, "Constant weights and lengths; see [more](recurrent.md).")
 LOWERINGS = {
     "ConvTranspose": Lowering(
         lower_conv_transpose, "Grouped, dilated, any padding. Constant weights."
     ),
+    "GRU": _RECURRENT,
     "Gemm": Lowering(_product),
     "GroupNormalization": Lowering(lower_standardization, _NORMS),
     "InstanceNormalization": Lowering(lower_standardization, _NORMS),
     "LRN": Lowering(lower_local_response),
+    "LSTM": _RECURRENT,
     "LayerNormalization": Lowering(lower_standardization, _NORMS),
     "LpNormalization": Lowering(lower_lp_normalization),
     "MatMul": Lowering(_product),
     "Max": Lowering(_variadic),
     "Mean": Lowering(_variadic, "Broadcasts."),
     "Min": Lowering(_variadic),
+    "RNN": _RECURRENT,
     "ReduceL1": Lowering(_compound_reduction, _AXES),
     "ReduceLogSum": Lowering(_compound_reduction, _AXES),
     "ReduceLogSumExp": Lowering(_compound_reduction, _AXES),

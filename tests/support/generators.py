@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from capsc.ir import ops
-from support import conversions, general, layers, layers_16bit
+from support import conversions, general, layers, layers_16bit, recurrent
 from support.seeds import pick
 
 
@@ -58,6 +58,7 @@ GENERATORS = {
     ops.QLookUp: conversions.look_up,
     ops.QMaxPool: _POOLS,
     ops.QNormalize: conversions.normalize,
+    ops.QRecurrent: recurrent.layer,
     ops.QReduce: general.reduce,
     ops.QRequantize: general.requantize,
     ops.QResample: general.resample,

@@ -6,8 +6,10 @@ import onnx_ir as ir
 from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import activations, name_of
 from capsc.ir.movement import REORDERINGS
+from capsc.ir.ops import Recurrence
 from capsc.ir.quantization import Range, Ranges, find_qparams
 from capsc.passes.quantize.chains import Chains
+from capsc.passes.quantize.recurrent_formats import formats_of
 
 _FLAT = 1 / 1024
 """A change by less than this share of a function's range counts as flat: ¼ of an 8-bit step."""
@@ -24,6 +26,9 @@ def fit_ranges_to_readers(
         )
         if private and free and name_of(root) in ranges:
             ranges[name_of(root)] = _without_flat_ends(chains, root, ranges[name_of(root)])
+    for node in graph:
+        if node.op_type == Recurrence.OP_TYPE:
+            ranges[name_of(activations(node)[0])] = formats_of(node, ranges).projection_range
     for node in reversed(graph):
         if node.op_type == "Concat" and name_of(node.outputs[0]) in ranges:
             for value in activations(node):

@@ -73,12 +73,6 @@ def refusal(proto, **options):
     return caught.value
 
 
-def test_a_recurrent_layer_is_refused_as_what_it_is():
-    text = """g (float[1,1,3] x) => (float[1,1,1,2] y) {
-        y = RNN<hidden_size=2, activations=["Tanh"]>(x, w, r) }"""
-    assert "no integer kernel" in refusal(model_of(text, w=(1, 2, 3), r=(1, 2, 2))).cause
-
-
 def test_tokens_are_refused_with_what_to_do_about_their_embedding():
     error = refusal(model_of("g (int64[1,5] x) => (float[1,5,3] y) { y = Gather(w, x) }", w=(9, 3)))
     assert "'x' is not a float tensor" in error.cause
