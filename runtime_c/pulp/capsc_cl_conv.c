@@ -9,7 +9,7 @@ static void multiply(const capsc_cl_conv *layer, const capsc_cl_tile *tile,
     const int32_t down = tiles->down.stride * tiles->pitch,
                   across = tiles->across.stride * tiles->pixel_bytes;
     capsc_cl_product product;
-    product.window = tile->input + y * down + x * across + channel * layer->is_depthwise;
+    product.window = tile->input + y * down + x * across + channel * layer->depthwise_bytes;
     product.output = tile->output + (pixels.first * tile->channels + channel) * tiles->output_bytes;
     product.remaining = tile->columns - x;
     product.columns = tile->columns;

@@ -34,8 +34,8 @@ typedef struct {
     /* The cores share a tile in units. A unit is `unit_pixels` pixels (1, 4 or a row) of one block
      * if `by_channels` is 1, and of all blocks if it is 0. */
     int32_t by_channels, unit_pixels;
-    int32_t block_bytes;  /* as a routine reads a block */
-    int32_t is_depthwise; /* 1 if each block reads its own four input channels, or else 0 */
+    int32_t block_bytes;     /* as a routine reads a block */
+    int32_t depthwise_bytes; /* of an input value if each block has its own inputs, or else 0 */
 } capsc_cl_conv;
 
 capsc_cl_tile_fn capsc_cl_conv_compute;

@@ -66,7 +66,7 @@ static void fetch_input(const capsc_team *team, const capsc_cl_tiles *layer,
                         const capsc_cl_tile *tile) {
     const input_span down = span_of(&layer->down, tile->y, tile->rows);
     const input_span across = span_of(&layer->across, tile->x, tile->columns);
-    const int32_t pixel_bytes = layer->pixel_bytes, l2_pixel_bytes = layer->input_channels;
+    const int32_t pixel_bytes = layer->pixel_bytes, l2_pixel_bytes = layer->l2_pixel_bytes;
     const int32_t row = layer->across.inputs * l2_pixel_bytes, line = across.inside * pixel_bytes;
     const int8_t *const from = team->arena + layer->input + down.first * row +
                                across.first * l2_pixel_bytes + tile->group * pixel_bytes;

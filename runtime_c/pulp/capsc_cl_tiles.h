@@ -25,9 +25,9 @@ typedef struct {
     int32_t y, x, group, channel;    /* its first output; `channel` counts within the group */
     int32_t rows, columns, channels; /* its size, in outputs */
     int32_t weight_bytes_before;     /* of its group's earlier slices */
-    int8_t *input;   /* int8 [row][column][pixel_bytes], with the padding filled in */
-    int8_t *weights; /* of its slice; in L2 if `weights_in_l2` */
-    int8_t *output;  /* int8 or int16 [rows][columns][channels] */
+    int8_t *input;                   /* [row][column][pixel_bytes], with the padding filled in */
+    int8_t *weights;                 /* of its slice; in L2 if `weights_in_l2` */
+    int8_t *output;                  /* int8 or int16 [rows][columns][channels] */
 } capsc_cl_tile;
 
 /* Every core calls it, and does its own share of the tile. */
@@ -40,15 +40,15 @@ struct capsc_cl_tiles {
     capsc_cl_tile_fn *expand; /* NULL, or turns the first buffer of weights into the second */
     const int8_t *weights;    /* NULL, or [group][slice], as `compute` or `expand` reads them */
     const void *table;        /* NULL, or constants that stay in L1 for the whole layer */
-    int32_t input, output;    /* offsets in the arena of two NHWC images; the input is int8 */
+    int32_t input, output;    /* offsets in the arena of two NHWC images */
     capsc_cl_axis down, across;
-    int32_t input_channels;        /* of all groups */
+    int32_t l2_pixel_bytes;        /* of an input pixel, with all its groups */
     int32_t output_bytes;          /* of one value: 1 or 2 */
     int32_t groups, group_outputs; /* groups of channels, and the output channels of each */
     int32_t slice;                 /* output channels in a tile, from 1 to `group_outputs` */
     int32_t pixel_bytes, pitch; /* in L1: the bytes of one group of an input pixel, and of a row */
     int32_t packs_input;        /* 1 if the cores copy the input, to pad it or to apply `flip` */
-    int32_t fill;               /* the padding's value, in each of four bytes */
+    int32_t fill;               /* the padding's value, repeated to fill a word */
     int32_t flip; /* xored with each word of a packed input: 0, or 0x80808080 for unsigned */
     int32_t slice_weight_bytes, group_weight_bytes, table_bytes; /* as stored in L2 */
     int32_t double_buffered; /* 0 if L1 holds one tile only, so the cores wait for the DMA */

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
-from capsc.backends.api import Backend, Kernel
+from capsc.backends.api import ANY_WIDTH, Backend, Kernel
 from capsc.backends.emit.context import ConstantPool
 from capsc.backends.emit.program import BUILD_SYSTEMS, Program, Templates
 from capsc.backends.portable import KERNELS as PORTABLE
-from capsc.backends.riscv.pulp import conv, items, pool, portable, pulp_nn, routing
+from capsc.backends.riscv.pulp import conv, conv_16bit, items, pool, portable, pulp_nn, routing
 from capsc.backends.riscv.pulp.l2 import check_l2
 from capsc.backends.riscv.pulp.memory import L1
 from capsc.ir.ops import QAdd, QAveragePool, QConv, QLength, QMaxPool, QRouting, QSquash, QTable
@@ -28,10 +28,11 @@ class Pulp(Backend):
     def kernels(self) -> list[Kernel]:
         chip = self._chip
         tuned = [
-            Kernel("pulp.add", [QAdd], partial(items.add, chip)),
+            Kernel("pulp.add", [QAdd], partial(items.add, chip), ANY_WIDTH),
             Kernel("pulp.conv", [QConv], partial(conv.conv, chip)),
+            Kernel("pulp.conv16", [QConv], partial(conv_16bit.conv, chip), [16]),
             Kernel("pulp.length", [QLength], partial(items.length, chip), [16]),
-            Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip)),
+            Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip), ANY_WIDTH),
             Kernel("pulp.routing", [QRouting], partial(routing.routing, chip)),
             Kernel("pulp.squash", [QSquash], partial(items.squash, chip), [16]),
             Kernel("pulp.table", [QTable], partial(items.table, chip)),

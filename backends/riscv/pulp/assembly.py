@@ -17,6 +17,7 @@ _SCRATCH = (*(f"a{n}" for n in range(8)), *(f"t{n}" for n in range(7)))
 _SAVED = ("ra", *(f"s{n}" for n in range(12)))
 
 _OPERATIONS = {
+    "p.exthz": (0x33, 5, 0x08),
     "p.lh": (0x03, 7, 0x08),
     "p.mac": (0x33, 0, 0x21),
     "p.max": (0x33, 6, 0x02),
@@ -112,11 +113,16 @@ class Routine:
     def set_low_byte(self, register: str, source: str) -> None:
         self._word(f"p.insert {register}, {source}, 7, 0", 0x33, 2, register, source, 0x67 << 5)
 
-    def unpack(self, low: str, high: str) -> None:
-        """Sign-extend the eight 4-bit weights in `high`: low nibbles to `low`, others in place."""
-        self.emit(f"slli {low}, {high}, 4")
+    def unpack(self, low: str, high: str, bits: int = 4) -> None:
+        """Sign-extend the 4-bit or 8-bit weights in `high` to lanes twice as wide.
+
+        The low half of each lane goes to `low`, and the high half stays.
+        """
+        lanes, funct3 = ("b", 7) if bits == 4 else ("h", 6)
+        self.emit(f"slli {low}, {high}, {bits}")
         for each in (low, high):
-            self._word(f"pv.sra.sci.b {each}, {each}, 4", 0x57, 7, each, each, 0x24 << 5 | 2)
+            text = f"pv.sra.sci.{lanes} {each}, {each}, {bits}"
+            self._word(text, 0x57, funct3, each, each, 0x24 << 5 | bits // 2)
 
     def constant(self, register: str, value: int) -> None:
         upper, lower = divmod(value + 2048, 4096)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from capsc.backends.riscv.pulp.product import (
     BLOCK,
     LONGEST_UNROLLED,
     WindowLoops,
+    depthwise_bytes,
     doubles_multipliers,
     multiply,
 )
@@ -32,7 +33,7 @@ from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
 from capsc.ir.targets import Cluster
 
-_EXTRA_WORDS = 2 * BLOCK
+EXTRA_WORDS = 2 * BLOCK
 """The words in a block beside its weights: a bias and a multiplier for each channel."""
 _CALL_CYCLES = 190
 """An allowance for the C that fills a `capsc_cl_product`, and for saving registers."""
@@ -71,7 +72,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class _Product:
+class Product:
     """The layer as a product of blocks of filters with windows, which are runs of words."""
 
     op: QConv
@@ -80,12 +81,12 @@ class _Product:
 
     @cached_property
     def filters(self) -> Array:
-        """[outputs, runs, words, 4]. A depthwise layer has one weight for each tap."""
-        weights = self.op.weights
+        """[outputs, runs, words, values in a word]. A depthwise layer has one weight a tap."""
+        weights, lanes = self.op.weights, 4 // self.op.input_dtype.itemsize
         runs = weights.shape[1] * (weights.shape[2] if self._by_taps else 1)
         flat = weights.reshape(len(weights), runs, -1)
-        return np.pad(flat, [(0, 0), (0, 0), (0, -flat.shape[2] % 4)]).reshape(
-            *flat.shape[:2], -1, 4
+        return np.pad(flat, [(0, 0), (0, 0), (0, -flat.shape[2] % lanes)]).reshape(
+            *flat.shape[:2], -1, lanes
         )
 
     @property
@@ -96,13 +97,13 @@ class _Product:
     @cached_property
     def words(self) -> int:
         """The words of input in one window."""
-        return self.filters.size // len(self.filters) // 4
+        return int(self.filters[0, ..., 0].size)
 
     @property
     def block_bytes(self) -> int:
         """The bytes of a block in L1, as a multiply routine reads it."""
         is_4_bit = self.op.weight_bits == 4 and not self.op.is_depthwise
-        return 4 * ((BLOCK >> is_4_bit) * self.words + _EXTRA_WORDS)
+        return 4 * ((BLOCK >> is_4_bit) * self.words + EXTRA_WORDS)
 
     def weights(self, channels: int) -> Weights:
         blocks = ceil_div(channels, BLOCK)
@@ -110,7 +111,7 @@ class _Product:
             return Weights(blocks * self.block_bytes, in_l2=self.weights_in_l2)
         block_cycles = _EXPAND_BLOCK_CYCLES + _EXPAND_TAP_CYCLES * self.words
         cycles = _EXPAND_CYCLES + ceil_div(blocks, self.cores) * block_cycles
-        return Weights(4 * blocks * (self.words + _EXTRA_WORDS), blocks * self.block_bytes, cycles)
+        return Weights(4 * blocks * (self.words + EXTRA_WORDS), blocks * self.block_bytes, cycles)
 
     def window_loops(self, pitch: int, pixel_bytes: int) -> WindowLoops:
         op, (_, runs, words, _) = self.op, self.filters.shape
@@ -129,29 +130,51 @@ class _Product:
             padded = np.pad(grouped, [(0, 0), (0, -grouped.shape[1] % BLOCK), (0, 0)])
             return padded.reshape(groups, -1, BLOCK, grouped.shape[2])
 
-        filters = in_blocks(self.filters).reshape(groups, -1, BLOCK, self.words, 4).swapaxes(2, 3)
-        if op.is_depthwise:
-            filters = filters[..., 0]
-        elif op.weight_bits == 4:
-            filters = filters[..., ::2, :] & 15 | filters[..., 1::2, :] << 4
+        blocks = in_blocks(self.filters)
+        filters = self.stored(blocks.reshape(*blocks.shape[:3], self.words, -1).swapaxes(2, 3))
         multipliers = np.broadcast_to(op.multiplier, len(op.weights)) << doubles_multipliers(op)
         bias, factors = (in_blocks(each.astype("<i4"))[..., 0] for each in (op.bias, multipliers))
         parts = bias.view(np.int8), filters.reshape(*bias.shape[:2], -1), factors.view(np.int8)
         return np.concatenate(parts, 2).reshape(groups, -1)
 
-    def _block_cycles(self, pixels: int) -> int:
-        """The time for one block of filters at one pixel, or at four."""
-        op, (_, runs, words, _) = self.op, self.filters.shape
+    def stored(self, filters: Array) -> Array:
+        """The bytes of weights that come as [groups, blocks, words, channels, values in a word]."""
+        if self.op.is_depthwise:
+            return filters[..., 0]
+        if self.op.weight_bits == 4:
+            return np.asarray(filters[..., ::2, :] & 15 | filters[..., 1::2, :] << 4)
+        return filters
+
+    def multiply(self, loops: WindowLoops, pixels: int, channels: int) -> str:
+        """The assembly for groups of so many pixels, and so many channels of each block."""
+        return multiply(self.op, loops, pixels, channels)
+
+    def functions(self, ctx: EmitContext) -> dict[str, Field]:
+        """The fields of a `capsc_cl_tiles` that name C functions."""
+        expand = "capsc_cl_conv_expand_depthwise" if self.op.is_depthwise else None
+        return {"compute": "capsc_cl_conv_compute", "expand": expand}
+
+    @property
+    def l2_load_cycles(self) -> int:
+        """What each load of weights takes more."""
+        return _L2_LOAD_CYCLES * self.weights_in_l2
+
+    def word_cycles(self, pixels: int) -> int:
+        """The time for one word of those pixels' windows through a block of filters."""
         loads, dot_products = BLOCK + pixels, BLOCK * pixels
-        word = loads + dot_products + (op.weight_bits == 4 and not op.is_depthwise) * _UNPACK_CYCLES
-        word += self.weights_in_l2 * BLOCK * _L2_LOAD_CYCLES
+        unpacks = self.op.weight_bits == 4 and not self.op.is_depthwise
+        return loads + dot_products + unpacks * _UNPACK_CYCLES + BLOCK * self.l2_load_cycles
+
+    def block_cycles(self, pixels: int) -> int:
+        """The time for one block of filters at one pixel, or at four."""
+        (_, runs, words, _), word = self.filters.shape, self.word_cycles(pixels)
         # Each run sets up a hardware loop, in about 4 cycles, and then moves each pixel's pointer.
         loops = runs * (4 + pixels) if words > LONGEST_UNROLLED else pixels
         return int(_BLOCK_CYCLES + self.words * word + loops + _OUTPUT_CYCLES * BLOCK * pixels)
 
     @cached_property
     def _costs(self) -> tuple[int, int]:
-        return self._block_cycles(BLOCK), self._block_cycles(1)
+        return self.block_cycles(BLOCK), self.block_cycles(1)
 
     def split(self, rows: int, columns: int, channels: int) -> tuple[int, Split]:
         """The fastest way to share a tile, by pixels, by rows or by channels, and its cycles."""
@@ -176,7 +199,7 @@ def _split(
     return min(timed, key=lambda each: each[0])
 
 
-def _tilings(layer: Layer, product: _Product) -> Iterator[Tiling]:
+def _tilings(layer: Layer, product: Product) -> Iterator[Tiling]:
     op, outputs = product.op, len(product.op.weights)
     if op.is_depthwise:
         cuts = [(groups, outputs // groups) for groups in separate_groups(outputs)]
@@ -207,18 +230,14 @@ def _group_sizes(tiling: Tiling, split: Split) -> set[int]:
     return {1 for n in shares if n % BLOCK} | {BLOCK for n in shares if n >= BLOCK}
 
 
-def _emit(ctx: EmitContext, tiling: Tiling) -> str:
-    work, op = tiling.work, tiling.work.op
-    assert isinstance(op, QConv)
-    product = _Product(op, work.cores, work.weights.in_l2)
+def _emit(product: Product, ctx: EmitContext, tiling: Tiling) -> str:
+    work, op = tiling.work, product.op
     _, split = product.split(tiling.rows, tiling.columns, work.slice)
     weights, loops = (
         product.packed(work.groups),
         product.window_loops(tiling.pitch, work.pixel_bytes),
     )
-    tiles = tiling.fields(ctx, "capsc_cl_conv_compute", op.input_zero_point, weights, None)
-    if op.is_depthwise:
-        tiles["expand"] = "capsc_cl_conv_expand_depthwise"
+    tiles = tiling.fields(ctx, "", op.input_zero_point, weights, None) | product.functions(ctx)
 
     group_sizes = _group_sizes(tiling, split)
 
@@ -228,7 +247,9 @@ def _emit(ctx: EmitContext, tiling: Tiling) -> str:
             return None
         symbols = (
             ctx.routine(
-                f"multiply_{channels}x{n}", "capsc_cl_multiply_fn", multiply(op, loops, n, channels)
+                f"multiply_{channels}x{n}",
+                "capsc_cl_multiply_fn",
+                product.multiply(loops, n, channels),
             )
             if n in group_sizes
             else "NULL"
@@ -243,14 +264,19 @@ def _emit(ctx: EmitContext, tiling: Tiling) -> str:
         "by_channels": int(split.by_channels),
         "unit_pixels": split.unit_pixels,
         "block_bytes": product.block_bytes,
-        "is_depthwise": int(op.is_depthwise),
+        "depthwise_bytes": depthwise_bytes(op),
     }
     return run_tiles(ctx, "cl_conv", fields)
 
 
 def conv(chip: Cluster, layer: Layer, op: QConv) -> Variants:
-    product = _Product(op, chip.cores)
+    return tiled(chip, layer, Product(op, chip.cores))
+
+
+def tiled(chip: Cluster, layer: Layer, product: Product) -> Variants:
+    """The fastest tiling. The weights stay in L2 only if nothing else fits."""
     tilings = list(_tilings(layer, product))
-    if not op.is_depthwise and all(each.l1_bytes > chip.l1_free for each in tilings):
-        tilings = list(_tilings(layer, _Product(op, chip.cores, weights_in_l2=True)))
-    return fastest_variant(chip, layer, tilings, _emit)
+    if not product.op.is_depthwise and all(each.l1_bytes > chip.l1_free for each in tilings):
+        product = replace(product, weights_in_l2=True)
+        tilings = list(_tilings(layer, product))
+    return fastest_variant(chip, layer, tilings, functools.partial(_emit, product))

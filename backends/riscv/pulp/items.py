@@ -9,6 +9,7 @@ from collections.abc import Callable
 import onnx_ir as ir
 
 from capsc.backends.api import Variants
+from capsc.backends.common.pools import width_suffix
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext, requantization
 from capsc.backends.riscv.pulp.chunks import Chunking, ItemBytes, Items, specialize
@@ -71,13 +72,22 @@ def _item_bytes(layer: Layer, inputs: int, outputs: int) -> ItemBytes:
 
 
 def add(chip: Cluster, layer: Layer, op: QAdd) -> Variants:
-    if not doubles_multipliers(op):
+    suffix = width_suffix(layer)
+    doubles = not suffix  # the int16 kernel takes any multiplier, and rounds the whole product
+    if doubles and not doubles_multipliers(op):
         return []
+    if not all(-32768 <= weight < 32768 for weight in op.weights):
+        return []
+
+    def compute(ctx: EmitContext) -> str:
+        ctx.use(f"cl_add{suffix}")
+        return f"capsc_cl_add_items{suffix}"
+
     fields: dict[str, Field] = {
         "a_weight": op.weights[0],
         "b_weight": op.weights[1],
         "bias": op.bias,
-        "multiplier": 2 * op.multiplier.item(),
+        "multiplier": op.multiplier.item() << doubles,
         "requantization": requantization(op),
     }
     items = Items(
@@ -86,7 +96,7 @@ def add(chip: Cluster, layer: Layer, op: QAdd) -> Variants:
         _ADD_VALUE_CYCLES * _ADD_VALUES,
         chip.cores,
     )
-    return _variants(chip, layer, items, "cl_add", lambda ctx: "capsc_cl_add_items", fields)
+    return _variants(chip, layer, items, "cl_add", compute, fields)
 
 
 def table(chip: Cluster, layer: Layer, op: QTable) -> Variants:

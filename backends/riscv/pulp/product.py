@@ -31,6 +31,11 @@ def doubles_multipliers(op: RequantizingOp) -> bool:
     return bool(np.abs(op.multiplier.astype(np.int64)).max() < 1 << 30)
 
 
+def depthwise_bytes(op: QConv) -> int:
+    """How far the window moves from one output channel to the next."""
+    return op.input_dtype.itemsize if op.is_depthwise else 0
+
+
 @dataclass(frozen=True)
 class WindowLoops:
     """How a routine goes through the words of a window in L1."""
@@ -43,20 +48,23 @@ class WindowLoops:
 
 def multiply(op: QConv, loops: WindowLoops, pixels: int, channels: int) -> str:
     """The routine for groups of `pixels` pixels, and the first `channels` of each block."""
-    return _Writer(op, loops, pixels, channels).write()
+    return Writer(op, loops, pixels, channels).write()
 
 
 def _purpose(op: QConv, loops: WindowLoops, pixels: int, channels: int) -> str:
     words = math.prod(count for count, _ in loops.levels)
     weights = "depthwise" if op.is_depthwise else f"{op.weight_bits}-bit"
     return (
-        f"Convolution: multiplies blocks of {weights} filters by {words}-word windows of int8 "
-        f"input, {channels} channel(s) x {pixels} pixel(s) at a time, and requantizes the sums "
-        f"to int{op.bits}. Adjacent pixels have windows {loops.pixel_step} byte(s) apart."
+        f"Convolution: multiplies blocks of {weights} filters by {words}-word windows of "
+        f"{op.input_dtype} input, {channels} channel(s) x {pixels} pixel(s) at a time, and "
+        f"requantizes the sums to int{op.bits}. Adjacent pixels have windows "
+        f"{loops.pixel_step} byte(s) apart."
     )
 
 
-class _Writer:
+class Writer:
+    """Writes the routine for int8 inputs. Its public methods are what other widths replace."""
+
     def __init__(self, op: QConv, loops: WindowLoops, pixels: int, channels: int) -> None:
         job = "the product's description, whose cursor and rows fields serve as spill slots"
         code = Routine(_purpose(op, loops, pixels, channels), [job])
@@ -74,28 +82,31 @@ class _Writer:
         code.label(1)
         self._find_windows()
         code.label(2)
-        code.step("Start a block's sums from its biases")
-        for number, sums in enumerate(self.sums):
-            code.emit(*(f"lw {each}, {4 * number}({self.w})" for each in sums))
+        self.start_sums()
         code.emit(f"addi {self.w}, {self.w}, {4 * BLOCK}")
         code.step("Multiply", weights=self.spare[:2], inputs=self.spare[2 : 2 + len(self.x)])
-        self._window(self.loops.levels, BLOCK if self.op.is_depthwise else 0)
-        self._requantize()
+        self._window(self.loops.levels, BLOCK * depthwise_bytes(self.op))
+        self.requantize()
         self._store()
         code.step("Go to the next group of pixels", step=step, output=output, count=count)
-        self._get(step=step, output=output, count=count)
+        self.get(step=step, output=output, count=count)
         code.emit(f"slli {step}, {step}, {len(self.x) // 2}")  # times 1 or 4 pixels
         code.emit(f"add {output}, {output}, {step}", f"addi {count}, {count}, -1")
-        self._put(output=output, count=count)
+        self.put(output=output, count=count)
         code.emit(f"bnez {count}, 1b")
         return code.text()
 
-    def _get(self, **fields: str) -> None:
+    def start_sums(self) -> None:
+        self.code.step("Start a block's sums from its biases")
+        for number, sums in enumerate(self.sums):
+            self.code.emit(*(f"lw {each}, {4 * number}({self.w})" for each in sums))
+
+    def get(self, **fields: str) -> None:
         """Load fields of the `capsc_cl_product` into registers."""
         for name, register in fields.items():
             self.code.emit(f"lw {register}, {_JOB[name]}({self.job}) /* {name} */")
 
-    def _put(self, **fields: str) -> None:
+    def put(self, **fields: str) -> None:
         """Store registers in fields of the `capsc_cl_product`."""
         for name, register in fields.items():
             self.code.emit(f"sw {register}, {_JOB[name]}({self.job}) /* {name} */")
@@ -103,26 +114,26 @@ class _Writer:
     def _find_windows(self) -> None:
         code, (window, remaining, output, spare, *_) = self.code, self.spare
         code.step("Find each pixel's window", window=window, remaining=remaining, output=output)
-        self._get(window=window, remaining=remaining, output=output, weights=self.w)
+        self.get(window=window, remaining=remaining, output=output, weights=self.w)
         for x in self.x:
             code.emit(f"mv {x}, {window}", f"addi {remaining}, {remaining}, -1")
             code.advance([window], self.loops.pixel_step, spare)
             code.emit(f"bnez {remaining}, 3f")
-            self._get(wrap=spare, columns=remaining)
+            self.get(wrap=spare, columns=remaining)
             code.emit(f"add {window}, {window}, {spare}")
             code.label(3)
-        self._put(window=window, remaining=remaining, cursor=output)
+        self.put(window=window, remaining=remaining, cursor=output)
 
     def _window(self, levels: Sequence[Level], then: int) -> None:
         """Go through these loops, and leave the pointers `then` bytes beyond where they began."""
         code, counter = self.code, self.spare[0]
         if not levels:
-            return self._word(then)
+            return self.word(then)
         *inner, (count, step) = levels
         if not inner and count <= LONGEST_UNROLLED:
             for _ in range(count - 1):
-                self._word(step)
-            return self._word(then - (count - 1) * step)
+                self.word(step)
+            return self.word(then - (count - 1) * step)
         code.constant(counter, count)
         depth = sum(n > 0 or each[0] > LONGEST_UNROLLED for n, each in enumerate(inner))
         if depth < 2:
@@ -131,13 +142,13 @@ class _Writer:
                 code.emit(*["nop"] * (2 * depth))  # two loops must not end together
         else:
             code.label(4)
-            self._put(rows=counter)
+            self.put(rows=counter)
             self._window(inner, step)
-            self._get(rows=counter)
+            self.get(rows=counter)
             code.emit(f"addi {counter}, {counter}, -1", f"bnez {counter}, 4b")
         return code.advance(self.x, then - count * step, counter)
 
-    def _word(self, step: int) -> None:
+    def word(self, step: int) -> None:
         """Multiply one word of each window by one of each filter, and step the windows on."""
         code, (first, second, *inputs) = self.code, self.spare
         is_4_bit = self.op.weight_bits == 4 and not self.op.is_depthwise
@@ -158,7 +169,7 @@ class _Writer:
         if not is_immediate(step):
             code.advance(self.x, step, first)
 
-    def _requantize(self) -> None:
+    def requantize(self) -> None:
         """Scale each sum. With doubled multipliers it is left doubled, for `_store` to round."""
         code, op, (*factors, low, _) = self.code, self.op, self.spare
         code.step("Requantize", multipliers=factors)
@@ -186,11 +197,11 @@ class _Writer:
             limits=(low, high),
             weights_end=end,
         )
-        self._get(cursor=output, step=step)
+        self.get(cursor=output, step=step)
         code.constant(offset, (op.zero_point << halves) + halves)
         code.emit(f"addi {end}, {output}, {BLOCK * size}")
-        self._put(cursor=end)
-        self._get(weights_end=end)
+        self.put(cursor=end)
+        self.get(weights_end=end)
         if is_clamped:
             code.constant(low, op.low)
             code.constant(high, op.high)

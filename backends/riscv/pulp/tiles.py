@@ -1,13 +1,12 @@
-"""Cutting a layer with a sliding window into tiles for `capsc_cl_tiles_run`.
-
-The input is int8: the kernels that use this take no other width.
-"""
+"""Cutting a layer with a sliding window into tiles for `capsc_cl_tiles_run`."""
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
@@ -18,7 +17,7 @@ from capsc.backends.riscv.pulp.memory import (
     dma_cycles,
     pair_field,
 )
-from capsc.ir.graph import Array, shape_of
+from capsc.ir.graph import Array, dtype_of, shape_of
 from capsc.ir.ops import WindowOp
 from capsc.ir.plan import Layer
 
@@ -94,10 +93,15 @@ class Work:
     def result(self) -> Image:
         return Image(*shape_of(self.layer.output)[1:])
 
+    @cached_property
+    def value_bytes(self) -> int:
+        """The bytes of one input value."""
+        return dtype_of(self.layer.inputs[0]).itemsize
+
     @property
     def pixel_bytes(self) -> int:
         """The bytes of one group's channels in an input pixel."""
-        return self.image.channels // self.groups
+        return self.image.channels // self.groups * self.value_bytes
 
     @property
     def group_outputs(self) -> int:
@@ -272,7 +276,7 @@ class Tiling:
             "input": ctx.offset(work.layer.inputs[0]),
             "output": ctx.offset(work.layer.output),
             **axes,
-            "input_channels": work.image.channels,
+            "l2_pixel_bytes": work.image.channels * work.value_bytes,
             "output_bytes": op.bits // 8,
             "groups": work.groups,
             "group_outputs": work.group_outputs,
@@ -280,8 +284,8 @@ class Tiling:
             "pixel_bytes": work.pixel_bytes,
             "pitch": self.pitch,
             "packs_input": int(self.packs_input),
-            "fill": _repeated(fill),
-            "flip": _repeated(-128) if work.is_flipped else None,
+            "fill": _repeated(fill, work.value_bytes),
+            "flip": _repeated(-128, 1) if work.is_flipped else None,
             "slice_weight_bytes": work.weights.stored,
             "group_weight_bytes": None if weights is None else weights[0].nbytes,
             "table_bytes": None if table is None else table.nbytes,
@@ -291,9 +295,9 @@ class Tiling:
         }
 
 
-def _repeated(byte: int) -> int:
-    """An int32 whose four bytes all have this value."""
-    return int.from_bytes(bytes([byte % 256] * 4), signed=True)
+def _repeated(value: int, size: int) -> int:
+    """An int32 that is full of copies of a value of `size` bytes."""
+    return int(np.full(4 // size, value).astype(f"<i{size}").view("<i4")[0])
 
 
 def run_tiles(ctx: EmitContext, module: str, fields: dict[str, Field]) -> str:
