@@ -26,9 +26,8 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     Inputs and outputs keep their names and order, but unused inputs are dropped. Squashes,
     lengths and routing are `ai.capsc` ops, with Reshape and Transpose nodes round them.
     """
-    proto = _to_onnx(source, options)
-    _refuse_state(proto)
-    model = canonicalize(proto, options)
+    model = canonicalize(_to_onnx(source, options), options)
+    _refuse_state(model)
     recognize(model.graph)
     if not options.outputs:
         refuse_label_inputs(model.graph)
@@ -51,9 +50,9 @@ def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
     )
 
 
-def _refuse_state(proto: ModelProto) -> None:
+def _refuse_state(model: ir.Model) -> None:
     """A model with state must never be compiled as if it had none."""
-    if any(entry.key == tflite.STATE_KEY for entry in proto.metadata_props):
+    if tflite.STATE_KEY in model.metadata_props:
         raise CapscError(
             "The model keeps state from one run to the next, in variables or in a recurrent "
             "layer, and capsc cannot compile that.",

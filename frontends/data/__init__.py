@@ -1,18 +1,19 @@
 """Calibration and test data, as people keep it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from capsc.frontends.data.csv_file import read_csv
 from capsc.frontends.data.idx import is_idx, read_idx
-from capsc.frontends.data.images import IMAGE_SUFFIXES, read_images
+from capsc.frontends.data.images import IMAGE_SUFFIXES, picture_size, read_images
 from capsc.frontends.data.named import assign
 from capsc.frontends.data.numpy_files import read_npy, read_npz
 from capsc.frontends.data.preprocess import Preprocess
 from capsc.frontends.data.protobuf import find_test_sets, read_pb, read_test_sets
 from capsc.frontends.data.samples import StoredSamples
+from capsc.frontends.data.sizes import completed
 from capsc.frontends.data.stored import Dataset, in_memory, open_plain, pickled, reading
 from capsc.frontends.data.table import encoding_of
 from capsc.frontends.files import refuse_lfs_pointer
@@ -20,7 +21,7 @@ from capsc.ir.data import Samples
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import Shape
 
-__all__ = ["Preprocess", "open_samples"]
+__all__ = ["Preprocess", "fit_to_data", "open_samples"]
 
 
 def open_samples(
@@ -43,6 +44,25 @@ def open_samples(
     else:
         dataset = _read_arrays(source, inputs)
     return StoredSamples(dataset, inputs, expression, limit, with_targets)
+
+
+def fit_to_data(source: Any, name: str, sizes: Sequence[int | None]) -> Shape | None:
+    """The shape of an input, with its free `sizes` as arrays or images of `source` have them."""
+    smallest = {name: tuple(size or 1 for size in sizes)}
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path and (
+        path.suffix.lower() in IMAGE_SUFFIXES or (path.is_dir() and not find_test_sets(path))
+    ):
+        stored = [(1, *picture_size(path), channels) for channels in (1, 3, 4)]
+        return next(filter(None, (completed(shape, sizes) for shape in stored)), None)
+    try:
+        with reading(str(path)):
+            dataset = _read_path(path, smallest) if path else _read_arrays(source, smallest)
+    except CapscError:
+        if path and not path.exists():
+            raise
+        return None  # a table, for one, does not say where a sample ends
+    return completed(dataset.inputs[name].shape, sizes)
 
 
 def _read_arrays(source: Any, inputs: Mapping[str, Shape]) -> Dataset:

@@ -56,6 +56,13 @@ def read_images(path: Path, inputs: Mapping[str, Shape]) -> Dataset:
     return Dataset({name: stored}, None if labels is None else in_memory(str(path), labels))
 
 
+def picture_size(path: Path) -> tuple[int, int]:
+    """The height and width of an image, or of the first in a folder."""
+    with _opened(_listing(path)[0][0] if path.is_dir() else path) as image:
+        turned = image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+        return image.size if turned else image.size[::-1]
+
+
 def _listing(folder: Path) -> tuple[list[Path], Array | None]:
     """The classes take turns, so that the first N images are a fair sample."""
     entries = _visible(folder)
@@ -99,9 +106,7 @@ def _is_image(path: Path) -> bool:
 
 def _sample_shape(file: Path, name: str, shape: Shape) -> Shape:
     """Height, width and channels: the first image's size, in the colours that the model takes."""
-    with _opened(file) as image:
-        turned = image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
-        height, width = image.size if turned else image.size[::-1]
+    height, width = picture_size(file)
     size = (height, width, math.prod(shape) // (height * width))
     layout = match(size, shape) if size[2] in _MODES else None
     if layout is None or layout.count != 1 or (size[2] == 1 and layout.move):

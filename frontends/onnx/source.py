@@ -8,6 +8,7 @@ import onnx
 
 from capsc.frontends import limits
 from capsc.frontends.onnx.opsets import OLDEST
+from capsc.frontends.onnx.state import set_state, state_of
 from capsc.ir.errors import CapscError, cut_at
 from capsc.ir.graph import DOMAIN, DOMAIN_VERSION
 
@@ -76,9 +77,14 @@ def cut(proto: onnx.ModelProto, outputs: Sequence[str]) -> onnx.ModelProto:
                 f"The model has no tensor '{name}'.",
                 f"Its outputs are {own}." + (f" Similar names are {close}." if close else ""),
             )
-    outputs = list(dict.fromkeys(outputs or own))
-    nodes = needed(source.node, outputs)
-    read = {name for node in nodes for name in reads(node)}.union(outputs)
+    state = state_of(proto)
+    outputs = list(dict.fromkeys(outputs or [name for name in own if name not in state.values()]))
+    while True:  # the next value of state that is read is needed too, and may read more state
+        nodes = needed(source.node, outputs)
+        read = {name for node in nodes for name in reads(node)}.union(outputs)
+        if not (more := [y for x, y in state.items() if x in read and y not in outputs]):
+            break
+        outputs += more
     weights = [tensor for tensor in source.initializer if tensor.name in read]
     read -= {tensor.name for tensor in weights}
     result = onnx.ModelProto(
@@ -87,6 +93,7 @@ def cut(proto: onnx.ModelProto, outputs: Sequence[str]) -> onnx.ModelProto:
         metadata_props=proto.metadata_props,
         opset_import=[onnx.helper.make_opsetid(*v) for v in versions(proto.opset_import).items()],
     )
+    set_state(result, {x: y for x, y in state.items() if x in read})
     graph = result.graph
     graph.name = source.name or "model"
     graph.node.extend(nodes)

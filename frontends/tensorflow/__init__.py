@@ -14,6 +14,7 @@ import onnx
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import formats
 from capsc.frontends.tensorflow.environment import quiet, require_extra
+from capsc.frontends.tensorflow.failures import explain
 from capsc.frontends.tensorflow.formats import Format
 from capsc.ir.errors import CapscError, CapscWarning
 
@@ -70,7 +71,7 @@ def _failures_reported(origin: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         raise CapscError(
-            f"{origin} cannot be imported: {formats.root_cause(error)}",
+            f"{origin} cannot be imported: {explain(error)}",
             "Check that it loads and runs in TensorFlow. Define what it lacks in a file for "
             "--custom-objects, or export it as a SavedModel, which needs no Python code.",
         ) from error

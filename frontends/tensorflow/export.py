@@ -1,6 +1,7 @@
 """TensorFlow graphs and TFLite files to ONNX, through tf2onnx."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,13 @@ import tensorflow as tf
 from tf2onnx import optimizer, tf_loader, tfonnx
 
 from capsc.frontends import limits
+from capsc.frontends.inputs import static_shape
+from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import formats
 from capsc.frontends.tensorflow.extra_ops import define_extra_ops
+from capsc.frontends.tensorflow.failures import root_cause
+from capsc.frontends.tensorflow.recurrent import Markers
+from capsc.frontends.tensorflow.variables import refuse_assignments
 from capsc.ir.errors import CapscError
 
 OPSET = 18
@@ -28,27 +34,46 @@ class Frozen:
     outputs: list[str]
 
 
-def at_batch_1(spec: Any, sizes: Mapping[str, int]) -> Any:
-    """A free axis other than the batch takes its size from `sizes`, as `<input>_<axis>`."""
-    shape = [1, *spec.shape[1:]][: len(spec.shape)]
-    for axis, size in enumerate(shape):
-        key = f"{spec.name}_{axis}"
-        if size is None and key not in sizes:
-            raise CapscError(
-                f"Axis {axis} of input '{spec.name}' has no fixed size ({key}).",
-                f"Give it one with --size {key}=N, or save the model with a fixed input shape.",
-            )
-        shape[axis] = sizes[key] if size is None else size
-    limits.check_tensor(spec.name, shape)
-    return tf.TensorSpec(shape, spec.dtype, spec.name)
+def static_spec(spec: Any, options: ImportOptions, batch: int) -> Any:
+    """The first axis becomes `batch`. Another that is free is called `<input>_<axis>`."""
+    axes = [f"{spec.name}_{n}" if size is None else size for n, size in enumerate(spec.shape)]
+    declared = ["batch", *axes[1:]][: len(axes)]
+    return tf.TensorSpec(static_shape(spec.name, declared, options, batch), spec.dtype, spec.name)
 
 
-def unnamed(specs: Sequence[Any]) -> list[Any]:
-    """Keras allows names that TensorFlow does not, so the real ones are given in ONNX."""
-    return [tf.TensorSpec(spec.shape, spec.dtype) for spec in specs]
+def trace(inference: Callable[..., Any], specs: Callable[[int], list[Any]], declared: Any) -> Any:
+    """A concrete function, for the inputs that `specs` gives for a size of batch.
+
+    That is 1 if the code allows it. Otherwise it is the size that the model `declared`, or 2, and
+    the ONNX frontend reduces it. A `squeeze()` with no axis would remove a batch of 1 too.
+    """
+
+    def at(batch: int) -> Any:
+        # Keras allows names that TensorFlow does not, so the real ones are given in ONNX.
+        unnamed = [tf.TensorSpec(spec.shape, spec.dtype) for spec in specs(batch)]
+        return tf.function(inference).get_concrete_function(*unnamed)
+
+    larger = max(declared or 2, 2)
+    try:
+        function = at(1)
+    except CapscError:
+        raise
+    except Exception:
+        with suppress(Exception):
+            return at(larger)
+        raise
+    if declared == larger and _has_bare_squeeze(function.graph.as_graph_def()):
+        return at(larger)
+    return function
+
+
+def _has_bare_squeeze(graph: Any) -> bool:
+    nodes = [*graph.node, *(node for it in graph.library.function for node in it.node_def)]
+    return any(node.op == "Squeeze" and not node.attr["squeeze_dims"].list.i for node in nodes)
 
 
 def freeze(function: Any) -> Frozen:
+    refuse_assignments(function)
     inputs = [
         x.name for x in function.inputs[: len(function.inputs) - len(function.captured_inputs)]
     ]
@@ -73,13 +98,16 @@ def _allow_inlining(graph: Any) -> bool:
 
 
 def convert_graph(
-    graph_def: Any, inputs: Mapping[str, str], outputs: Mapping[str, str]
+    graph_def: Any,
+    inputs: Mapping[str, str],
+    outputs: Mapping[str, str],
+    markers: Markers | None = None,
 ) -> onnx.ModelProto:
     """`inputs` and `outputs` map the names that the user knows to TensorFlow's."""
     with tf.Graph().as_default() as graph:
         tf.import_graph_def(graph_def, name="")
         ends = {"input_names": list(inputs.values()), "output_names": list(outputs.values())}
-        proto = _convert(lambda: tfonnx.process_tf_graph(graph, True, opset=OPSET, **ends))
+        proto = _convert(lambda: tfonnx.process_tf_graph(graph, True, opset=OPSET, **ends), markers)
     model = ir.from_proto(proto)
     for value, name in zip(
         [*model.graph.inputs, *model.graph.outputs], [*inputs, *outputs], strict=True
@@ -93,7 +121,7 @@ def convert_tflite(path: Path) -> onnx.ModelProto:
     try:
         tf.lite.Interpreter(model_content=path.read_bytes())  # verifies the flatbuffer
     except ValueError as error:
-        raise formats.damaged(path, "a TFLite model", formats.root_cause(error)) from None
+        raise formats.damaged(path, "a TFLite model", root_cause(error)) from None
     return _convert(lambda: tfonnx.process_tf_graph(None, True, opset=OPSET, tflite_path=str(path)))
 
 
@@ -107,7 +135,7 @@ def require_outputs(proto: onnx.ModelProto, wanted: Sequence[str], layers: Itera
             )
 
 
-def _convert(translate: Callable[[], Any]) -> onnx.ModelProto:
+def _convert(translate: Callable[[], Any], markers: Markers | None = None) -> onnx.ModelProto:
     # An Einsum is easier to recognise and to compile than the dozens of nodes it would become.
     passes = {name: it for name, it in optimizer._get_optimizers().items() if "einsum" not in name}
     try:
@@ -116,6 +144,8 @@ def _convert(translate: Callable[[], Any]) -> onnx.ModelProto:
         graph = optimizer.optimize_graph(translate(), catch_errors=True, optimizers=passes)
     proto: onnx.ModelProto = graph.make_model("", graph_name="model")
     define_extra_ops(proto, OPSET)
+    if markers:
+        markers.define(proto)
     defined = {function.name for function in proto.functions}
     for node in proto.graph.node:
         if node.op_type not in defined and not onnx.defs.has(node.op_type, node.domain):

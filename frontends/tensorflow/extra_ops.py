@@ -27,7 +27,7 @@ _DEFINITIONS = {
 
 
 def define_extra_ops(proto: onnx.ModelProto, opset: int) -> None:
-    nodes = [node for node in _nodes(proto.graph) if node.op_type in _DEFINITIONS]
+    nodes = [node for node in nodes_of(proto.graph) if node.op_type in _DEFINITIONS]
     for node in nodes:
         node.domain = _DOMAIN
         if any(attribute.name == "approximate" and attribute.i for attribute in node.attribute):
@@ -39,9 +39,26 @@ def define_extra_ops(proto: onnx.ModelProto, opset: int) -> None:
         text = f"{header} {name} ({inputs}) => (y) {{ {_CONSTANTS} {body} }}"
         proto.functions.append(onnx.parser.parse_function(text))
     if nodes:
+        _import_domain(proto)
+
+
+def call_function(
+    proto: onnx.ModelProto, node: onnx.NodeProto, function: onnx.FunctionProto
+) -> None:
+    """Make `node` a call of `function`, whose body has the standard ops of the model's opset."""
+    function.domain = node.domain = _DOMAIN
+    function.opset_import.extend(entry for entry in proto.opset_import if not entry.domain)
+    node.op_type = function.name
+    del node.attribute[:]
+    proto.functions.append(function)
+    _import_domain(proto)
+
+
+def _import_domain(proto: onnx.ModelProto) -> None:
+    if all(entry.domain != _DOMAIN for entry in proto.opset_import):
         proto.opset_import.append(onnx.helper.make_opsetid(_DOMAIN, 1))
 
 
-def _nodes(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
+def nodes_of(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
     inner = [a.g for node in graph.node for a in node.attribute if a.HasField("g")]
-    return [*graph.node, *(node for body in inner for node in _nodes(body))]
+    return [*graph.node, *(node for body in inner for node in nodes_of(body))]

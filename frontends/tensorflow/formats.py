@@ -90,12 +90,3 @@ def damaged(origin: object, kind: str, detail: str = "") -> CapscError:
         f"{origin} is truncated, damaged or not {kind}{f' ({detail})' if detail else ''}.",
         "Copy or save the model again.",
     )
-
-
-def root_cause(error: BaseException) -> str:
-    """One line of the first error in a chain, without the pages that Keras wraps round it."""
-    while earlier := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
-        error = earlier
-    text = re.sub(r"\x1b\[\d+m|Exception encountered when calling.*", "", str(error))
-    paragraph = text.strip().split("\n\n")[0]
-    return f"{type(error).__name__}: {' '.join(paragraph.split())[:300]}"

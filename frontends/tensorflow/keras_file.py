@@ -15,6 +15,7 @@ import h5py
 
 from capsc.frontends import limits
 from capsc.frontends.tensorflow import formats
+from capsc.frontends.tensorflow.failures import root_cause
 from capsc.frontends.tensorflow.formats import CONFIG, METADATA, WEIGHTS
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array
@@ -67,7 +68,7 @@ class KerasFile:
         except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             if getattr(error, "errno", None) and isinstance(error, OSError):
                 raise CapscError(f"{path} cannot be unpacked: {error.strerror}.") from None
-            raise formats.damaged(path, "a Keras model", formats.root_cause(error)) from None
+            raise formats.damaged(path, "a Keras model", root_cause(error)) from None
 
     def save(self) -> Path:
         """Write the model, with its config as it now is, for Keras to load."""

@@ -23,7 +23,7 @@ from capsc.frontends.tensorflow.environment import (
     only_keras,
     require_extra,
 )
-from capsc.frontends.tensorflow.formats import root_cause
+from capsc.frontends.tensorflow.failures import root_cause
 from capsc.frontends.tensorflow.keras_file import Json, KerasFile, SavedLayer, objects
 from capsc.frontends.tensorflow.stored_code import needs_permission, refuse_code
 from capsc.ir.errors import CapscError
@@ -35,6 +35,21 @@ def convert_keras_file(
     path: Path, options: ImportOptions, assumptions: list[str]
 ) -> onnx.ModelProto:
     """What had to be assumed about the file's layers is added to `assumptions`."""
+    try:
+        return _convert(path, options, assumptions, keep_batch=False)
+    except _NeedsItsBatch:
+        pass
+    return _convert(path, options, assumptions, keep_batch=True)
+
+
+class _NeedsItsBatch(Exception):
+    """A model that was saved with a fixed batch does not load with a free one. A stateful layer
+    needs the size, and so does a layer that has it written into its code."""
+
+
+def _convert(
+    path: Path, options: ImportOptions, assumptions: list[str], keep_batch: bool
+) -> onnx.ModelProto:
     with tempfile.TemporaryDirectory(prefix="capsc-") as scratch:
         file = KerasFile(path, Path(scratch))
         require_extra(str(path), "keras" if file.keras_major >= 3 else "tf_keras")
@@ -45,7 +60,7 @@ def convert_keras_file(
 
         with only_keras(keras):
             loader = _Loader(path, file, keras, options)
-            proto = convert_keras_model(loader.load(), options)
+            proto = convert_keras_model(loader.load(keep_batch), options)
     assumptions += dialects.assumptions(loader.assumed)
     return proto
 
@@ -71,7 +86,7 @@ class _Loader:
         self._replacements: list[tuple[Json, Json]] = []
         self.assumed: list[tuple[SavedLayer, StandIn]] = []
 
-    def load(self) -> Any:
+    def load(self, keep_batch: bool) -> Any:
         for layer in self._file.layers if self._file.keras_major >= 3 else ():
             self._resolve_operation(layer)
         unknown = [layer for layer in self._file.layers if not self._is_defined(layer.entry)]
@@ -84,16 +99,23 @@ class _Loader:
             entry.update(replacement)
         for layer in [SavedLayer(self._file.config, []), *unknown]:
             self._require_defined(layer)
+        freed = [] if keep_batch else [_free_batch(entry) for entry in objects(self._file.config)]
         for entry in objects(self._file.config):
-            _for_inference(entry)
+            _in_float32(entry)
             if self._file.keras_major < 3:
                 _name_activation(entry, self._objects)
         if not self._allow_code:
             refuse_code(str(self._path), self._file.config, self._objects)
-        with self._keras.utils.custom_object_scope(self._objects):
-            return self._keras.models.load_model(
-                str(self._file.save()), self._objects, compile=False, safe_mode=not self._allow_code
-            )
+        saved, is_safe = str(self._file.save()), not self._allow_code
+        try:
+            with self._keras.utils.custom_object_scope(self._objects):
+                return self._keras.models.load_model(
+                    saved, self._objects, compile=False, safe_mode=is_safe
+                )
+        except Exception:
+            if any(freed):
+                raise _NeedsItsBatch from None
+            raise
 
     def _is_custom(self, name: str, value: Any) -> bool:
         package = str(getattr(value, "__module__", "")).partition(".")[0]
@@ -235,11 +257,17 @@ def _missing_function(path: Path, layer: str, stored: Json | str) -> CapscError:
     )
 
 
-def _for_inference(entry: Json) -> None:
-    """Undo two settings that only serve training: a fixed batch size, and mixed precision."""
+def _free_batch(entry: Json) -> bool:
+    """Undo a fixed batch size, which mostly only serves training. Returns whether there was one."""
     for key in ("batch_input_shape", "batch_shape"):
-        if isinstance(entry.get(key), list) and len(entry[key]) > 1:
-            entry[key][0] = None
+        if isinstance(shape := entry.get(key), list) and len(shape) > 1 and shape[0]:
+            shape[0] = None
+            return True
+    return False
+
+
+def _in_float32(entry: Json) -> None:
+    """Undo mixed precision, which only serves training."""
     if entry.get("name") in ("mixed_float16", "mixed_bfloat16") and len(entry) == 1:
         entry["name"] = "float32"
 

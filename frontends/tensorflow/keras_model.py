@@ -8,39 +8,53 @@ from typing import Any
 import onnx
 import tensorflow as tf
 
+from capsc.frontends.inputs import require_inputs
+from capsc.frontends.onnx.state import set_state
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import export
 from capsc.frontends.tensorflow.environment import require_tensorflow_backend
 from capsc.frontends.tensorflow.formats import keras_package
+from capsc.frontends.tensorflow.recurrent_calls import RecurrentCalls, replaced_call
 from capsc.ir.errors import CapscError
 
 
 def convert_keras_model(model: Any, options: ImportOptions) -> onnx.ModelProto:
-    require_tensorflow_backend(importlib.import_module(str(keras_package(model))))
+    keras = importlib.import_module(str(keras_package(model)))
+    require_tensorflow_backend(keras)
     structure = _input_specs(model)
-    specs = [export.at_batch_1(spec, options.sizes) for spec in tf.nest.flatten(structure)]
-    layers = _layers_by_name(model)
+    declared = tf.nest.flatten(structure)
+    require_inputs(options, (spec.name for spec in declared))
+    layers, recurrent = _layers_by_name(model), RecurrentCalls(model, keras)
     wanted = {name: layers[name] for name in options.outputs if name in layers}
+    state = {spec.name: f"{spec.name}.next" for spec in recurrent.state_specs(1)}
     output_names: list[str] = []
 
+    def specs(batch: int) -> list[Any]:
+        own = [export.static_spec(spec, options, batch) for spec in declared]
+        return own + (recurrent.state_specs(own[0].shape[0]) if state else [])
+
     def inference(*inputs: Any) -> list[Any]:
+        own, states = inputs[: len(declared)], inputs[len(declared) :]
         with ExitStack() as stack:
+            latest = stack.enter_context(recurrent.installed(states))
             calls = {name: stack.enter_context(_tapped(it)) for name, it in wanted.items()}
-            result = model(tf.nest.pack_sequence_as(structure, inputs), training=False)
+            result = model(tf.nest.pack_sequence_as(structure, own), training=False)
         outputs = _named_outputs(model, result)
         outputs |= {name: _only_result(name, results) for name, results in calls.items()}
         if options.outputs and all(name in outputs for name in options.outputs):
             outputs = {name: outputs[name] for name in options.outputs}
+        outputs |= {state[name]: value for name, value in latest.items()}
         output_names[:] = outputs
         return list(outputs.values())
 
-    function = tf.function(inference).get_concrete_function(*export.unnamed(specs))
-    frozen = export.freeze(function)
+    frozen = export.freeze(export.trace(inference, specs, next(iter(declared[0].shape), None)))
     proto = export.convert_graph(
         frozen.graph,
-        dict(zip([spec.name for spec in specs], frozen.inputs, strict=True)),
+        dict(zip([*(spec.name for spec in declared), *state], frozen.inputs, strict=True)),
         dict(zip(output_names, frozen.outputs, strict=True)),
+        recurrent.markers,
     )
+    set_state(proto, state)
     export.require_outputs(proto, options.outputs, layers)
     return proto
 
@@ -96,21 +110,13 @@ def _layers_by_name(model: Any) -> dict[str, Any]:
 def _tapped(layer: Any) -> Iterator[list[Any]]:
     """Collect what the layer returns. This works however the model is put together."""
     results: list[Any] = []
-    call: Callable[..., Any] = layer.call
 
-    @tf.autograph.experimental.do_not_convert  # type: ignore[untyped-decorator]
-    def tap(*args: Any, **kwargs: Any) -> Any:
+    def tap(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         results.append(call(*args, **kwargs))
         return results[-1]
 
-    before = vars(layer).get("call")
-    vars(layer)["call"] = tap
-    try:
+    with replaced_call(layer, tap):
         yield results
-    finally:
-        del vars(layer)["call"]
-        if before is not None:
-            vars(layer)["call"] = before
 
 
 def _only_result(name: str, results: list[Any]) -> Any:

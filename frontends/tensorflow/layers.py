@@ -233,7 +233,8 @@ class Function(Layer):
 
     function: Callable[[Tensor], Tensor]
 
-    def call(self, inputs: Tensor) -> Tensor:
+    def call(self, inputs: Tensor, mask: Any = None, training: Any = None) -> Tensor:
+        """A file may record that the Lambda was called with a `mask` or with `training`."""
         return type(self).function(inputs)
 
 

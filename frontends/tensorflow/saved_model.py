@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from tensorflow.core.protobuf import saved_model_pb2
 
 from capsc.frontends import limits
+from capsc.frontends.inputs import require_inputs
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import export, formats
 from capsc.frontends.tensorflow.stored_code import is_risky_op, needs_permission
@@ -29,13 +30,16 @@ def convert_saved_model(path: Path, options: ImportOptions) -> onnx.ModelProto:
     declared = signature.structured_input_signature[1]
     keys = _in_order(declared, keras_model.get("input_layers"))
     names = _in_order(signature.structured_outputs, keras_model.get("output_layers"))
-    specs = [_input_spec(key, declared[key], options) for key in keys]
+    require_inputs(options, keys)
+
+    def specs(batch: int) -> list[Any]:
+        return [_input_spec(key, declared[key], options, batch) for key in keys]
 
     def inference(*inputs: Any) -> list[Any]:
         result = signature(**dict(zip(keys, inputs, strict=True)))
         return [result[name] for name in names]
 
-    frozen = export.freeze(tf.function(inference).get_concrete_function(*export.unnamed(specs)))
+    frozen = export.freeze(export.trace(inference, specs, None))
     outputs = dict(zip(names, frozen.outputs, strict=True))
     layers = [layer["config"]["name"] for layer in keras_model.get("layers", [])]
     for name in options.outputs:
@@ -74,10 +78,12 @@ def _signature(folder: Path, signatures: Any) -> Any:
     )
 
 
-def _input_spec(key: str, declared: Any, options: ImportOptions) -> Any:
+def _input_spec(key: str, declared: Any, options: ImportOptions, batch: int) -> Any:
     """A batch size that was fixed when the graph was traced cannot be changed now."""
     spec = tf.TensorSpec(declared.shape, declared.dtype, key)
-    return spec if spec.shape.is_fully_defined() else export.at_batch_1(spec, options.sizes)
+    if spec.shape.is_fully_defined():
+        return spec
+    return export.static_spec(spec, options, spec.shape[0] or batch)
 
 
 def _keras_config(folder: Path) -> dict[str, Any]:
