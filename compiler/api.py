@@ -112,6 +112,8 @@ def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]
 def _settings(target: str, options: dict[str, Any]) -> tuple[Settings, LinkerScript | None]:
     if (choices := options.get("choices")) is not None:
         options["choices"] = read_choices(choices).choices
+    if isinstance(options.get("activations"), Integral):
+        options["activations"] = str(options["activations"])
     settings = Settings(find_target(target), **_take(options, Settings))
     settings.backend.kernels()  # refuses impossible --cores and --kernels before any slow work
     _check_name(settings.name)

@@ -6,12 +6,12 @@ from dataclasses import asdict
 import onnx_ir as ir
 
 from capsc.backends.api import Backend
-from capsc.compiler import accuracy, flash, report
+from capsc.compiler import accuracy, flash, report, widths
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.preprocessing import InputExpression
-from capsc.compiler.ranges import find_ranges
 from capsc.compiler.settings import Settings
+from capsc.compiler.tuning import tuned
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.ops import to_proto
 from capsc.ir.outputs import store_kinds
@@ -20,11 +20,9 @@ from capsc.ir.quantization import store_ranges
 from capsc.passes.ports import simplify_with_ports
 from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.quantize.calibrate.levels import suit_levels
-from capsc.passes.quantize.prequantized import release_qparams
-from capsc.passes.quantize.tuning import Choice, Choices
+from capsc.passes.quantize.tuning import Choice
 from capsc.passes.simplify import simplify
-from capsc.passes.tune import Tuner, fidelity
-from capsc.passes.tune.equalize import equalize
+from capsc.passes.tune import fidelity
 from capsc.passes.tune.layers import weighted_layers
 
 STACK_BYTES = Backend.stack_bytes
@@ -47,11 +45,13 @@ def compile_model(
 
     With an input type, `samples` are as they are stored. Otherwise they are preprocessed.
     """
+    if settings.activations == "8":
+        widths.release_wide_qparams(model)
     in_c = settings.preprocess if settings.input_type else None
     expression = InputExpression(in_c, model, samples) if in_c else None
     simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
     choices = settings.choices(weighted_layers(model)) if settings.choices else {}
-    tuner = _equalized(model, samples, settings, choices) or _tuner(model, samples, settings)
+    tuner = tuned(model, samples, settings, choices, say)
     model, fit = tuner.model, None
     settings = flash.split_region(tuner, choices, settings)
     if settings.flash is not None:
@@ -71,6 +71,8 @@ def compile_model(
     settings.backend.check(program, plan)
     described = manifest.describe(program, plan, settings, layer_ratios, closeness) | {
         "calibration_samples": len(samples) if samples else 0,
+        "activations": settings.activations,
+        "widened": widths.widened_layers(tuner, choices, quantized),
         "flash": fit,
         "choices": {name: asdict(choice) for name, choice in choices.items()},
         "choices_cost": flash.cost(tuner, quantized) if choices else None,
@@ -84,23 +86,3 @@ def compile_model(
         "onnx/quantized.onnx": to_proto(quantized).SerializeToString(),
         "onnx/integer.onnx": to_proto(integer).SerializeToString(),
     }
-
-
-def _tuner(model: ir.Model, samples: Samples | None, settings: Settings) -> Tuner:
-    ranges = release_qparams(
-        model, find_ranges(model, samples, settings.preprocess), settings.quant
-    )
-    settings.backend.constrain(model, ranges, settings.quant)
-    return Tuner(model, ranges, settings.quant, samples)
-
-
-def _equalized(
-    model: ir.Model, samples: Samples | None, settings: Settings, pinned: Choices
-) -> Tuner | None:
-    """Equalization trades the weights' precision for the tensors', so it needs 8-bit weights."""
-    if samples is None or any(choice != Choice() for choice in pinned.values()):
-        return None
-    if not equalize(copy := model.clone(), samples):
-        return None
-    tuner = _tuner(copy, samples, settings)
-    return tuner if settings.flash is None or flash.fits(tuner, settings) else None

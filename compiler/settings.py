@@ -34,6 +34,8 @@ class Settings:
     input_type: InputType | None = None
     """With one, the C does `preprocess`."""
     output_type: OutputType | None = None
+    activations: Literal["auto", "8", "16"] = "auto"
+    """The width of the tensors between layers. "auto" widens only what a poor model needs."""
 
     @property
     def backend(self) -> Backend:

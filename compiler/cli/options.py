@@ -83,6 +83,11 @@ settings = _together(
         help="Per-channel multipliers, or shifts alone.  [default: affine]",
     ),
     click.option(
+        "--activations",
+        type=click.Choice(["auto", "8", "16"]),
+        help="Bits between layers. auto gives 16 only where 8 lose the signal.  [default: auto]",
+    ),
+    click.option(
         "--kernels",
         type=click.Choice(get_args(Kernels)),
         help="Call this library's kernels in place of capsc's own.  [default: native]",

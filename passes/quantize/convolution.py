@@ -24,8 +24,8 @@ _FEWEST_SUM_BITS = 16
 """Below this, the layer is refused rather than given useless weights."""
 _WIDE_SUM_ROOM = 0.97 * INT32_MAX
 """What the sums of a 16-bit input aim to stay within. The rest is for rounding the weights up."""
-_COARSENING = {NARROW_BITS: 1.25, WIDE_BITS: 8}
-"""How much coarser weights may get to spare a layer 64-bit sums: a third of a bit, or 3 of 16."""
+_COARSENING, _HARMLESS_NOISE = 1.25, 1e-6
+"""To spare a layer 64-bit sums, its weights may lose a third of a bit, or add noise at −60 dB."""
 _LARGEST_WIDE_GAIN = 24
 """A weight of 127 has a multiplier under ½ up to here, after any coarsening and a power of two."""
 _MOST_DROPPED = 31
@@ -122,7 +122,8 @@ def _rounded(
     if x.bits == NARROW_BITS:
         scales = snap(_safe_scales(scales, rows, bias, x, y), scheme)
     else:
-        scales = snap(_quick_scales(scales, rows, bias, x, y, _COARSENING[bits]), scheme)
+        harmless = _harmless_scales(kept, centred)
+        scales = snap(_quick_scales(scales, rows, bias, x, y, harmless), scheme)
     steps, fitted = scales.reshape(groups, -1, 1), None if bits == WIDE_BITS else centred
     integers = layer.once((steps.tobytes(), bits), lambda: round_weights(kept, steps, bits, fitted))
     if input_rows is not None:
@@ -147,11 +148,21 @@ def _safe_scales(scales: Array, rows: Array, bias: Array, x: QuantParams, y: Qua
 
 
 def _quick_scales(
-    scales: Array, rows: Array, bias: Array, x: QuantParams, y: QuantParams, most: float
+    scales: Array, rows: Array, bias: Array, x: QuantParams, y: QuantParams, harmless: Array
 ) -> Array:
-    """For a 16-bit input: scales that keep the sums to 32 bits, unless `most` times too coarse."""
+    """For a 16-bit input: scales that keep the sums to 32 bits, if they cost next to nothing."""
     scales = np.maximum(scales, np.abs(bias) / x.scale / (_WIDE_SUM_ROOM / 4))
     scales = np.maximum(scales, y.scale / x.scale / (_FINEST_RATIO << 4))
     largest_sums = x.centred.largest_offset * np.abs(rows).sum(1) + np.abs(bias) / x.scale
     quick = np.maximum(scales, largest_sums / _WIDE_SUM_ROOM)
-    return np.asarray(quick if (quick <= most * scales).all() else scales)
+    is_cheap = quick <= np.maximum(_COARSENING * scales, harmless)
+    return np.asarray(quick if is_cheap.all() else scales)
+
+
+def _harmless_scales(weights: Array, centred_rows: Array | None) -> Array:
+    """For each output, the step whose rounding noise, step² / 12 for each weight, is harmless."""
+    if centred_rows is None:
+        return np.zeros(())
+    signal = np.square(centred_rows @ weights.transpose(0, 2, 1)).mean(1)
+    inputs = np.square(centred_rows, dtype=np.float64).mean(1).sum(1, keepdims=True)
+    return np.asarray(np.sqrt(12 * _HARMLESS_NOISE * signal / np.maximum(inputs, 1e-300)).ravel())
