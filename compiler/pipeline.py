@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
+from typing import Any
 
 import onnx_ir as ir
 
@@ -20,9 +22,10 @@ from capsc.ir.quantization import store_ranges
 from capsc.passes.ports import simplify_with_ports
 from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.quantize.calibrate.levels import suit_levels
-from capsc.passes.quantize.tuning import Choice
+from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.simplify import simplify
-from capsc.passes.tune import fidelity
+from capsc.passes.tune import Tuner, fidelity
+from capsc.passes.tune.closeness import Closeness
 from capsc.passes.tune.layers import weighted_layers
 
 STACK_BYTES = Backend.stack_bytes
@@ -45,27 +48,17 @@ def compile_model(
 
     With an input type, `samples` are as they are stored. Otherwise they are preprocessed.
     """
-    if settings.activations == "8":
-        widths.release_wide_qparams(model)
-    in_c = settings.preprocess if settings.input_type else None
-    expression = InputExpression(in_c, model, samples) if in_c else None
-    simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
-    choices = settings.choices(weighted_layers(model)) if settings.choices else {}
-    tuner = tuned(model, samples, settings, choices, say)
-    model, fit = tuner.model, None
-    settings = flash.split_region(tuner, choices, settings)
-    if settings.flash is not None:
-        choices, fit = flash.fit_flash(tuner, choices, settings, say)
-    choices = {name: choice for name, choice in choices.items() if choice != Choice()}
-    quantized = tuner.quantize(choices)
+    retry = partial(_trial, model.clone(), samples)
+    tuner, choices, fit, fitted = _choose(model, samples, settings, say)
+    model, quantized = tuner.model, tuner.quantize(choices)
+    closeness = accuracy.warn_if_poor(tuner, quantized, bool(choices), settings, retry)
+    settings = fitted
     ratios = fidelity.signal_to_noise(model, quantized, InMemory(tuner.held)) if tuner.held else {}
-    closeness = tuner.closeness(quantized)
-    accuracy.warn_if_poor(closeness)
     layer_ratios = fidelity.by_layer(quantized, ratios)
     integer = finish(quantized, choices, settings)
     store_kinds(integer, tuner.meanings)
-    if in_c:
-        integer.metadata_props[PREPROCESS_KEY] = in_c
+    if settings.input_type and settings.preprocess:
+        integer.metadata_props[PREPROCESS_KEY] = settings.preprocess
     choices_file.warn_if_idle(tuner.layers, choices, integer)
     program, plan = emit(integer, settings)
     settings.backend.check(program, plan)
@@ -86,3 +79,33 @@ def compile_model(
         "onnx/quantized.onnx": to_proto(quantized).SerializeToString(),
         "onnx/integer.onnx": to_proto(integer).SerializeToString(),
     }
+
+
+def _choose(
+    model: ir.Model, samples: Samples | None, settings: Settings, say: Callable[[str], None]
+) -> tuple[Tuner, Choices, dict[str, Any] | None, Settings]:
+    """Settle every range, width and pruning. This changes `model`.
+
+    Also gives the `flash` of model.json, and the settings with any shared region divided.
+    """
+    if settings.activations == "8":
+        widths.release_wide_qparams(model)
+    in_c = settings.preprocess if settings.input_type else None
+    expression = InputExpression(in_c, model, samples) if in_c else None
+    simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
+    choices = settings.choices(weighted_layers(model)) if settings.choices else {}
+    tuner, fit = tuned(model, samples, settings, choices, say), None
+    settings = flash.split_region(tuner, choices, settings)
+    if settings.flash is not None:
+        choices, fit = flash.fit_flash(tuner, choices, settings, say)
+    choices = {name: choice for name, choice in choices.items() if choice != Choice()}
+    return tuner, choices, fit, settings
+
+
+def _trial(source: ir.Model, samples: Samples | None, settings: Settings) -> list[Closeness]:
+    """How a build with those settings would follow float. Raises if it would miss a budget."""
+    tuner, choices, _, settings = _choose(source.clone(), samples, settings, lambda step: None)
+    quantized = tuner.quantize(choices)
+    if settings.ram is not None:
+        emit(finish(quantized, choices, settings), settings)
+    return tuner.closeness(quantized)

@@ -1,10 +1,16 @@
 """Seeded small models that 8 bits find hard: offsets, mixed scales and outliers."""
 
+import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import onnx
+import onnx_ir as ir
 
+import capsc
+from capsc.compiler.validation.buffers import Buffer
+from capsc.ir.reference import evaluate
 from support.floats import model_of, run_float
 
 CALIBRATION, FRESH = 400, 400
@@ -22,8 +28,30 @@ class Awkward:
         wanted = run_float(self.model, {"x": self.fresh})[0][:, 0].astype(float)
         others = (0, *range(2, wanted.ndim))
         signal = np.square(wanted - wanted.mean(0)).sum(others)
-        noise = np.square(build.run(self.fresh) - wanted).sum(others)
+        noise = np.square(self._reference(build) - wanted).sum(others)
         return float(np.min(10 * np.log10(signal / noise)))
+
+    def _reference(self, build):
+        """What the C gives, without the time that it takes to link."""
+        (x,), (y,) = (map(Buffer.from_json, ports) for ports in (build.inputs, build.outputs))
+        integer = ir.from_proto(onnx.load_from_string(build.files["onnx/integer.onnx"]))
+        return y.decode(*evaluate(integer, {x.tensor: x.encode(self.fresh)}))[:, 0]
+
+    def compile(self, **options):
+        """The build, and the text of its warnings."""
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            build = capsc.compile(self.model, "host", calib=self.calib, **options)
+        return build, "\n".join(str(each.message) for each in warned)
+
+    def follow_advice(self):
+        """The worst channel with no flags, the warning, and the worst channel with its flags."""
+        build, warning = self.compile()
+        advice = re.search(r"Compile with (.*), which", warning)
+        flags = re.findall(r"--(\S+) (\S+)", advice[1]) if advice else []
+        options = {name.replace("-", "_"): value for name, value in flags}
+        advised = self.compile(**options)[0] if options else build
+        return self.worst_db(build), warning, self.worst_db(advised)
 
 
 def awkward(seed):
