@@ -1,178 +1,152 @@
-"""CSV with a sample in each row, with or without a header, a label column and an index column."""
+"""CSV with a sample in each row, or a recording with a time step in each."""
 
 import itertools
 import math
-import re
-import warnings
-from collections.abc import Iterator, Mapping
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from capsc.frontends.data.named import LABEL_NAME, class_numbers, only_input
-from capsc.frontends.data.stored import Dataset, Stored, in_memory, rejoined
-from capsc.frontends.data.table import Row, Table, is_number, number
-from capsc.ir.errors import CapscError, CapscWarning
+from capsc.frontends.data.columns import Columns, in_known_order, sort_columns
+from capsc.frontends.data.flat_header import flat_header
+from capsc.frontends.data.header import Head, read_head
+from capsc.frontends.data.label_column import guess_label_column, read_labels
+from capsc.frontends.data.layout import squeezed
+from capsc.frontends.data.named import only_input
+from capsc.frontends.data.schema import Schema, listed
+from capsc.frontends.data.stored import Dataset, Stored, TooShortError, rejoined
+from capsc.frontends.data.table import Row, Table
+from capsc.frontends.data.windows import Window
+from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array, Shape
 
-_INDEX_NAME = re.compile(r"|#|id|idx|index|row|time(stamp)?|file(_?name)?|unnamed: 0", re.I)
-_NAME_THE_LABELS = "Add a header row that names the label column 'label'."
+CSV_SUFFIXES = {".csv", ".tsv", ".txt", ".dat"}
+_BLOCK_VALUES = 1 << 14
 
 
-def read_csv(path: Path, encoding: str, inputs: Mapping[str, Shape]) -> Dataset:
-    name, shape = only_input(path, inputs)
-    size = math.prod(shape)
-    table = Table(path, encoding)
-    header, first = _start(table)
-    width = len(first.cells)
+@dataclass(frozen=True)
+class _Body:
+    """The rows of data. It keeps none of them, as a folder may have thousands of files."""
 
-    def rows() -> Iterator[Row]:
-        for row in table.rows():
-            if row.line >= first.line:
-                _require_width(path, row, first)
+    table: Table
+    names: list[str]
+    first_line: int
+    width: int
+
+    def rows(self, used: Sequence[int]) -> Iterator[Row]:
+        """Under a header, cells after the `used` ones may be left out."""
+        least = max(used) + 1 if self.names else self.width
+        for row in self.table.rows():
+            if row.line >= self.first_line:
+                if not least <= len(row.cells) <= self.width:
+                    raise self._ragged(row)
                 yield row
 
-    columns, label = _named_columns(header, width, size)
-    targets = _target_columns(header, columns, size)
-    columns = [at for at in columns if at not in targets]
-    ends: dict[int, list[str]] = {at: [] for at in (columns[0], columns[-1], label or 0)}
+    def blocks(self, columns: list[int]) -> Iterator[Array]:
+        rows = (self.table.values(row, columns, self.names) for row in self.rows(columns))
+        while block := list(itertools.islice(rows, max(_BLOCK_VALUES // len(columns), 1))):
+            yield np.array(block)
 
-    def noting_ends() -> Iterator[Row]:
-        for row in rows():
-            for at, cells in ends.items():
-                cells.append(row.cells[at])
-            yield row
-
-    table.check_decimal_marks(noting_ends())
-    count = len(ends[columns[0]])
-    if label is None and len(columns) == size + 1:
-        label = _label_column(path, {at: ends[at] for at in (columns[0], columns[-1])})
-        columns.remove(label)
-    if len(columns) != size and count * len(columns) != size:
-        raise CapscError(
-            f"{path} has {len(columns)} values in a row, but the input {name!r} {list(shape)} "
-            f"takes {size}.",
-            "Give one sample in each row, with at most a label beside it.",
-        )
-
-    def samples() -> Iterator[Array]:
-        return (table.values(row, columns) for row in rows())
-
-    stored = Stored(str(path), (count, len(columns)), rejoined(samples))
-    if targets:
-        values = rejoined(lambda: (table.values(row, targets) for row in rows()))
-        origin = f"The target columns of {path}"
-        return Dataset({name: stored}, Stored(origin, (count, len(targets)), values))
-    if label is None or len(columns) != size:
-        return Dataset({name: stored})
-    labels = _labels(path, label, ends[label])
-    return Dataset({name: stored}, in_memory(f"Column {label + 1} of {path}", labels))
-
-
-def _start(table: Table) -> tuple[list[str], Row]:
-    """The header, if there is one, and the first row of data. Titles above them are skipped."""
-    rows = list(itertools.islice(table.rows(), 30))
-    header: list[str] = []
-    for row in rows:
-        filled = [cell for cell in row.cells if cell]
-        numbers = [cell for cell in filled if is_number(cell)]
-        # A title such as `Run,7` is shorter than what follows, and is not all numbers.
-        title = len(numbers) < len(filled) and 2 * len(row.cells) <= len(rows[-1].cells)
-        if title or 2 * len(numbers) < len(filled):
-            header = row.cells
-        elif len(header) != len(row.cells) and row is not rows[-1] and _counts_columns(numbers):
-            header = row.cells
-            if len(numbers) == len(row.cells):
-                message = f"Line {row.line} of {table.path} counts 0, 1, 2…, so it is the header."
-                warnings.warn(message, CapscWarning, stacklevel=2)
-        else:
-            return header if len(header) == len(row.cells) else [], row
-    raise CapscError(
-        f"{table.path} has no rows of numbers.",
-        "Give a CSV file with one sample in each row, or a .npy or .npz file.",
-    )
-
-
-def _counts_columns(numbers: list[str]) -> bool:
-    """pandas names columns that have no name 0, 1, 2 and so on."""
-    return len(numbers) > 2 and numbers == [str(n) for n in range(len(numbers))]
-
-
-def _require_width(path: Path, row: Row, first: Row) -> None:
-    if len(row.cells) != len(first.cells):
-        raise CapscError(
-            f"Line {row.line} of {path} has {len(row.cells)} values, "
-            f"but line {first.line} has {len(first.cells)}.",
+    def _ragged(self, row: Row) -> CapscError:
+        lacking = self.names[len(row.cells) : len(row.cells) + 1]
+        return CapscError(
+            f"Line {row.line} of {self.table.path} has {len(row.cells)} values, but "
+            f"{'the header' if self.names else f'line {self.first_line}'} has {self.width}"
+            + (f": it stops before the column {listed(lacking)}." if lacking else "."),
             "Complete the shorter row, or remove the one that is not a sample.",
         )
 
 
-def _named_columns(header: list[str], width: int, size: int) -> tuple[list[int], int | None]:
-    """The columns of values and the label column, as far as the header tells them."""
-    columns = list(range(width))
-    if header and width > size and _INDEX_NAME.fullmatch(header[0]):
-        del columns[0]
-    named = [at for at in columns if header and LABEL_NAME.search(header[at])]
-    named = [at for at in named if header[at].lower() != "y"] or named  # y may follow x
-    if len(named) != 1 or len(columns) == 1:
-        return columns, None
-    if header[named[0]].lower() == "y" and (len(columns) <= size or "z" in map(str.lower, header)):
-        return columns, None
-    columns.remove(named[0])
-    return columns, named[0]
-
-
-def _target_columns(header: list[str], columns: list[int], size: int) -> list[int]:
-    """Several columns that are named like labels, such as y0 and y1, if the rest are the input."""
-    named = [at for at in columns if header and LABEL_NAME.search(header[at])]
-    if len(columns) - len(named) != size:
-        named = [at for at in named if header[at].lower() != "y"]  # y may follow x
-    return named if len(named) > 1 and len(columns) - len(named) == size else []
-
-
-def _label_column(path: Path, ends: Mapping[int, list[str]]) -> int:
-    """The first or the last, whichever holds names or whole numbers; if both do, a few classes."""
-    names = [at for at, cells in ends.items() if not any(map(is_number, cells)) and all(cells)]
-    whole = {at: classes for at, cells in ends.items() if (classes := _whole_numbers(cells))}
-    for candidates in (names, list(whole)):
-        if len(candidates) == 1:
-            return candidates[0]
-    likely = [at for at, classes in whole.items() if _looks_like_classes(classes)]
-    if len(likely) != 1:
-        which = "both the first and the last" if whole else "neither the first nor the last"
-        raise CapscError(
-            f"{path} has one column more than the model takes, and {which} could be labels.",
-            _NAME_THE_LABELS,
+def read_csv(path: Path, inputs: Mapping[str, Shape], schema: Schema) -> Dataset:
+    name, shape = only_input(path, inputs)
+    table, size = Table(path), math.prod(shape)
+    head = read_head(table)
+    body = _Body(table, head.names, head.rows[0].line, head.width)
+    columns = sort_columns(path, head, shape, schema.columns or ())
+    if not columns.features:
+        raise _misfit(path, head, columns, name, shape)
+    if columns.label is None and len(columns.features) == size + 1:
+        ends = columns.features[0], columns.features[-1]
+        columns.label = guess_label_column(path, head, ends, body.rows(ends))
+        columns.features.remove(columns.label)
+    used = [*columns.features, *columns.targets]
+    rows = table.settle_decimal_mark(body.rows(used), used)
+    is_flat = len(columns.features) == size
+    window = Window(1, size, False, 1) if is_flat else _window(head, columns, shape, rows, schema)
+    if window is None:
+        raise _misfit(path, head, columns, name, shape)
+    if not (count := window.count(rows)):
+        raise TooShortError(
+            f"{path} has {rows:,} rows, and a window of {name!r} takes {window.steps:,}.",
+            "Give a longer recording.",
         )
-    message = f"Column {likely[0] + 1} of {path} is taken as the labels. {_NAME_THE_LABELS}"
-    warnings.warn(message, CapscWarning, stacklevel=2)
-    return likely[0]
+    features, sample, schema = _arranged(path, head, columns.features, shape, is_flat, schema)
+    sizes = (count, *(sample if is_flat else window.shape))
+    stored = Stored(str(path), sizes, rejoined(lambda: window.cut(body.blocks(features))))
+    data = Dataset({name: stored}, schema=schema)
+    if columns.targets:
+        values = rejoined(lambda: body.blocks(columns.targets))
+        origin = f"The target columns of {path}"
+        return replace(data, labels=Stored(origin, (count, len(columns.targets)), values))
+    if (at := columns.label) is None:
+        return data
+    cells = (row.cells[at] for row in body.rows([at]))
+    title = f"column {listed(head.names[at : at + 1]) or at + 1} of {path}"
+    return read_labels(data, title, list(_window_labels(cells, window)))
 
 
-def _whole_numbers(cells: list[str]) -> list[int]:
-    """All the cells, or none if any is not a whole number from 0 up."""
-    whole = [int(n) for n in map(number, cells) if n is not None and n >= 0 and n.is_integer()]
-    return whole if len(whole) == len(cells) else []
+def _window(head: Head, columns: Columns, shape: Shape, rows: int, schema: Schema) -> Window | None:
+    """Any rows could fill a flat input, so for one the file must show that it is a signal."""
+    channels, size = len(columns.features), math.prod(shape)
+    window = Window.of(shape, channels, schema.hop)
+    if rows * channels == size:
+        return window or Window(rows, channels, False, rows)
+    is_signal = columns.has_time or schema.hop or (channels == 1 and columns.label is None)
+    is_signal = is_signal or len(schema.columns or ()) == channels
+    return window if is_signal or len(squeezed(shape)) > 1 else None
 
 
-def _looks_like_classes(numbers: list[int]) -> bool:
-    """Small and varied, where a pixel in a corner is large or nearly always the same."""
-    return max(numbers) < 100 and np.bincount(numbers).max() < 0.9 * len(numbers)
+def _arranged(
+    path: Path, head: Head, features: list[int], shape: Shape, is_flat: bool, schema: Schema
+) -> tuple[list[int], Shape, Schema]:
+    """The columns in the model's order, a flat row's shape, and the schema with their names."""
+    sizes, places = squeezed(shape), np.array(features)
+    if not head.names:
+        return features, (len(features),), schema
+    names, sample = [head.names[at] for at in features], places.shape
+    grid = flat_header(names) if is_flat and len(sizes) > 1 else None
+    ends = [axis for axis in (0, -1) if grid and sizes[axis] == len(grid.channels)]
+    if grid and not ends and len(grid.places) not in (sizes[0], sizes[-1]):
+        raise CapscError(
+            f"The header of {path} has {len(grid.places)} steps of the channels "
+            f"{listed(grid.channels)}, which contradicts the input's shape, {list(shape)}.",
+            "Give the columns in the input's own order, with no header, or save the data as .npy.",
+        )
+    if grid and len(ends) == 1:
+        names, places, sample = grid.channels, places[grid.places], sizes
+    if schema.columns is None:
+        schema = replace(schema, columns=tuple(names))
+    elif len(schema.columns) == len(names):
+        places = places[..., in_known_order(path, names, schema.columns)]
+    return (places.T if ends == [0] else places).ravel().tolist(), sample, schema
 
 
-def _labels(path: Path, column: int, cells: list[str]) -> Array:
-    if not any(map(is_number, cells)) and all(cells):
-        numbers = class_numbers(cells)
-        classes = sorted(set(zip(numbers.tolist(), cells, strict=True)))
-        listed = ", ".join(f"{n} {name[:40]!r}" for n, name in classes[:12])
-        message = f"The {len(classes)} classes in {path} are numbered in sorted order: {listed}."
-        warnings.warn(message, CapscWarning, stacklevel=2)
-        return numbers
-    for index, cell in enumerate(cells):
-        if not is_number(cell):
-            raise CapscError(
-                f"The label of sample {index} (counted from 0), in column {column + 1} of {path}, "
-                f"is {cell[:40]!r}.",
-                "Give every row a class number, or every row a class name.",
-            )
-    return np.array([number(cell) for cell in cells])
+def _window_labels(cells: Iterator[str], window: Window) -> Iterator[str]:
+    """The commonest label in each window. A tie goes to the latest."""
+    held: deque[str] = deque(maxlen=window.steps)
+    for rows, cell in enumerate(cells, 1):
+        held.append(cell)
+        if rows >= window.steps and (rows - window.steps) % window.hop == 0:
+            yield Counter(reversed(held)).most_common(1)[0][0]
+
+
+def _misfit(path: Path, head: Head, columns: Columns, name: str, shape: Shape) -> CapscError:
+    named = f" ({listed([head.names[at] for at in columns.features])})" if head.names else ""
+    return CapscError(
+        f"{path} has {len(columns.features)} values in a row{named}, but the input {name!r} "
+        f"{list(shape)} takes {math.prod(shape)}.",
+        "Give one sample in each row, or a recording with a time column and a column for each "
+        "channel. Remove any other columns of numbers.",
+    )

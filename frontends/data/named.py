@@ -1,15 +1,13 @@
 """Which of several named arrays are a model's inputs, and which are the labels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-
-import numpy as np
 
 from capsc.frontends.data.layout import match, squeezed
 from capsc.frontends.data.stored import Dataset, Stored
 from capsc.ir.errors import CapscError
-from capsc.ir.graph import Array, Shape
+from capsc.ir.graph import Shape
 
 LABEL_NAME = re.compile(r"(?<![a-z])(y|labels?|targets?|class(es)?)(?![a-z])", re.IGNORECASE)
 
@@ -32,13 +30,6 @@ def only_input(path: Path, inputs: Mapping[str, Shape]) -> tuple[str, Shape]:
             "Give a .npz file with an array named after each input.",
         )
     return next(iter(inputs.items()))
-
-
-def class_numbers(names: Sequence[str]) -> Array:
-    """Names that are all numbers stand for themselves. Others count from 0 in sorted order."""
-    if all(name.isdecimal() and len(name) < 10 for name in names):
-        return np.array([int(name) for name in names])
-    return np.unique(names, return_inverse=True)[1]
 
 
 def _key_for(origin: str, name: str, shape: Shape, free: Mapping[str, Stored], alone: bool) -> str:

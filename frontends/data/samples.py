@@ -26,6 +26,7 @@ class StoredSamples:
         limit: int | None,
         with_targets: bool = False,
     ) -> None:
+        self.schema = dataset.schema
         self._stored = dataset.inputs
         self._shapes = {name: tuple(shape) for name, shape in inputs.items()}
         self._preprocess = preprocess

@@ -5,14 +5,15 @@ import io
 import math
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from capsc.frontends.data.schema import Schema
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import Array, Shape
 
@@ -47,6 +48,14 @@ class Dataset:
     inputs: Mapping[str, Stored]
     """By the name of the model input that each feeds."""
     labels: Stored | None = None
+    schema: Schema = field(default_factory=Schema)
+    """The one that it was read with, and what the data added to that."""
+    names: Sequence[str] | None = None
+    """The class of each sample, until `labels` has its number."""
+
+
+class TooShortError(CapscError):
+    """A recording that does not fill one window."""
 
 
 def in_memory(origin: str, data: Any) -> Stored:

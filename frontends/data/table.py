@@ -5,16 +5,15 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import cast
 
 from capsc.frontends.data.stored import open_plain, reading
 from capsc.ir.errors import CapscError
-from capsc.ir.graph import Array
 
 MAX_LINE = 1 << 26
 
@@ -26,11 +25,15 @@ _BOMS = {
 }
 _SEPARATORS = "\t;|, "
 """In the order of preference: a comma or a space may also be part of a cell."""
-_DIGITS = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+_DIGITS = re.compile(r"[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0#]{2,}[!?]?[\t;|,])")
 """A row that begins with a spreadsheet's #N/A or #DIV/0! is a fault, not a comment."""
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": None, "\x1a": None})
+_LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u2019": "'", "\ufeff": None, "\x1a": None}
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+)
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,29 @@ def encoding_of(head: bytes) -> str | None:
     return None
 
 
-def number(cell: str) -> float | None:
-    """A comma is read as a decimal point, which `Table.check_decimal_marks` makes safe."""
+def number(cell: str, decimal: str = "") -> float | None:
+    """With no `decimal` mark given, the last comma or point is one. Others group thousands."""
+    if decimal != ",":
+        with suppress(ValueError):
+            return float(cell)
+    if not _DIGITS.fullmatch(cell):
+        return float(cell) if cell.lower().lstrip("+-") in ("nan", "inf", "infinity") else None
+    decimal = decimal or _decimal_mark(cell) or ","
+    whole, _, fraction = cell.partition(decimal)
+    if _THOUSANDS.fullmatch(whole):
+        whole = re.sub(r"[^-+\d]", "", whole)
     try:
-        return float(cell.replace(",", "."))
+        return float(f"{whole}.{fraction}" if decimal in cell else whole)
     except ValueError:
         return None
+
+
+def _decimal_mark(cell: str) -> str:
+    """The mark that this number proves its file to use; none for 1,234 or 1.234."""
+    marks = re.findall("[.,]", cell)
+    if not marks or _GROUPED.fullmatch(cell):
+        return ""
+    return marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
 
 
 def is_number(cell: str) -> bool:
@@ -63,8 +83,12 @@ def is_number(cell: str) -> bool:
 
 
 class Table:
-    def __init__(self, path: Path, encoding: str) -> None:
-        self.path, self._encoding = path, encoding
+    def __init__(self, path: Path) -> None:
+        with reading(str(path)), open_plain(path) as file:
+            encoding = encoding_of(file.read(512))
+        if encoding is None:
+            raise CapscError(f"{path} is empty, or is not text.", "Save it again, or remove it.")
+        self.path, self._encoding, self._decimal = path, encoding, "."
         sample = [line for _, line in itertools.islice(self._lines(), 20)]
         self._separator = max(_SEPARATORS, key=partial(_rows_of_numbers, sample))
 
@@ -76,34 +100,48 @@ class Table:
             if cells:
                 yield Row(at, cells)
 
-    def values(self, row: Row, columns: list[int]) -> Array:
-        values = [number(row.cells[column]) for column in columns]
+    def values(self, row: Row, columns: Sequence[int], names: Sequence[str]) -> list[float]:
+        values = [number(row.cells[column], self._decimal) for column in columns]
         if None not in values:
-            return np.array(values)
+            return cast(list[float], values)
         column = columns[values.index(None)]
-        cell = row.cells[column]
+        cell, name = row.cells[column], f" ({names[column][:40]!r})" if names else ""
         raise CapscError(
-            f"Line {row.line}, column {column + 1} of {self.path} "
+            f"Line {row.line}, column {column + 1}{name} of {self.path} "
             + (f"holds {cell[:40]!r}, which is not a plain number." if cell else "is empty."),
-            "Write every value as digits with at most one decimal mark, or remove the row.",
+            "Write every value as a number with no unit, or remove the row.",
         )
 
-    def check_decimal_marks(self, rows: Iterator[Row]) -> None:
-        """1,234 may be a thousand or one. Other cells, such as 0,5, must settle which."""
-        first: dict[str, tuple[int, str]] = {}
-        settled = {"."} if self._separator != ";" else set()
+    def settle_decimal_mark(self, rows: Iterator[Row], columns: Sequence[int]) -> int:
+        """1,234 may be a thousand or one. Other cells, such as 0,5, must settle which.
+
+        Returns the number of rows.
+        """
+        proofs: dict[str, str] = {}
+        doubts: dict[str, str] = {}
+        count, groups_thousands = 0, False
         for row in rows:
-            text = "".join(row.cells)
-            for mark in (it for it in ".," if it in text and not (it in first and it in settled)):
-                for cell in (it for it in row.cells if mark in it and _DIGITS.fullmatch(it)):
-                    first.setdefault(mark, (row.line, cell))
-                    settled |= set() if _GROUPED.fullmatch(cell) else {mark}
-        if len(first) > 1 or first.keys() - settled:
-            cells = " and ".join(f"{cell!r} on line {line}" for line, cell in first.values())
+            count += 1
+            cells = [row.cells[column] for column in columns]
+            if "," not in (text := "".join(cells)) and ("." in proofs or "." not in text):
+                continue
+            for cell in filter(_DIGITS.fullmatch, cells):
+                place = f"{cell!r} on line {row.line}"
+                if mark := _decimal_mark(cell):
+                    proofs.setdefault(mark, place)
+                    groups_thousands |= ",."[mark == ","] in cell
+                elif _GROUPED.fullmatch(cell):
+                    doubts.setdefault(cell[-4], place)
+        # Only in a file of semicolons is a lone 1.500 in doubt.
+        marks = set(proofs) or ({"."} if self._separator != ";" else set())
+        if len(marks) > 1 or (doubts.keys() - marks and not groups_thousands):
             raise CapscError(
-                f"{self.path} has {cells}: capsc cannot tell decimals from thousands.",
+                f"{self.path} has {' and '.join((doubts | proofs).values())}: capsc cannot tell "
+                "decimals from thousands.",
                 "Save it with commas between cells, decimal points and no thousands separators.",
             )
+        self._decimal = min(marks, default=".")
+        return count
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         with reading(str(self.path), UnicodeError), open_plain(self.path) as stream:
@@ -113,6 +151,7 @@ class Table:
                 if len(line) == MAX_LINE:
                     raise CapscError(f"Line {at} of {self.path} is too long to be a sample.")
                 line = line if line.isascii() else line.translate(_LOOKALIKES)
+                line = line.replace("\\xa0", " ")  # a code page's no-break space
                 if line.strip(" \t\n\x1a") and not _COMMENT.match(line):
                     yield at, line
 
@@ -128,12 +167,12 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _rows_of_numbers(lines: list[str], separator: str) -> int:
-    """How many of the lines this separator splits into cells of which half or more are numbers."""
-
-    def splits(line: str) -> bool:
+def _rows_of_numbers(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many of the lines this separator splits into mostly numbers, and into any at all."""
+    mostly = some = 0
+    for line in lines:
         cells = [it.strip().strip('"') for it in line.strip().split(separator, 32)[:32]]
-        cells = [cell for cell in cells if cell]
-        return len(cells) > 1 and 2 * sum(map(is_number, cells)) >= len(cells)
-
-    return sum(map(splits, lines))
+        if len(cells := [cell for cell in cells if cell]) > 1:
+            numbers = sum(map(is_number, cells))
+            mostly, some = mostly + (2 * numbers >= len(cells)), some + (numbers > 0)
+    return mostly, some

@@ -66,7 +66,7 @@ def test_test_sets_feed_inputs_by_name_or_else_in_order(tmp_path, names):
     assert_array_equal(batch.inputs[names[1] or "b"][:, 0], GREY // 2)
 
 
-@pytest.mark.parametrize(("classes", "labels"), [(("cat", "dog"), [0, 1]), (("10", "9"), [10, 9])])
+@pytest.mark.parametrize(("classes", "labels"), [(("cat", "dog"), [0, 1]), (("3", "9"), [3, 9])])
 @pytest.mark.filterwarnings("error")
 def test_class_folders_take_turns_and_stray_files_are_skipped(tmp_path, classes, labels):
     for index, suffix in enumerate(["png", "BMP", "ppm", "tiff"]):
