@@ -1,6 +1,7 @@
 """From a model to a build. The command line is a thin layer over these functions."""
 
 import dataclasses
+import functools
 import os
 import re
 import warnings
@@ -18,7 +19,7 @@ from capsc.compiler.folder.choices_file import read_choices
 from capsc.compiler.folder.files import write_file
 from capsc.compiler.settings import Settings
 from capsc.frontends import ImportOptions, UntracedError, load_model, zoo
-from capsc.frontends.data import Preprocess, open_samples
+from capsc.frontends.data import Preprocess, fit_to_data, open_samples
 from capsc.frontends.linker_script import LinkerScript, read_linker_script
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.errors import BudgetError, CapscError, CapscWarning, UsageError
@@ -133,6 +134,8 @@ def _load(
     source: Any, calib: Any, preprocess: str | None, options: dict[str, Any]
 ) -> tuple[ir.Model, Samples | None, dict[str, Array]]:
     """The model, the samples to calibrate on, and any test inputs that came with the model."""
+    for flag in options.keys() & {"shape", "constant"}:  # spelled as on the command line
+        options[f"{flag}s"] = options.pop(flag)
     chosen = _take(options, ImportOptions)
     if options:
         raise UsageError(f"There is no option '{next(iter(options))}'.", "See docs/python.md.")
@@ -142,6 +145,8 @@ def _load(
         chosen["outputs"] = (outputs,) if isinstance(outputs, str) else tuple(outputs)
     if custom_objects := chosen.get("custom_objects"):
         chosen["custom_objects"] = Path(custom_objects)
+    if calib is not None:
+        chosen["fit_data"] = functools.partial(fit_to_data, calib)
     bundled = {}
     with zoo.opened(source) as (source, test_sets):
         try:

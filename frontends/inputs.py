@@ -1,6 +1,7 @@
 """The static shape of a model input whose file leaves some of its sizes free."""
 
 import re
+import shlex
 from collections.abc import Iterable, Sequence
 
 from capsc.frontends import limits
@@ -11,7 +12,7 @@ from capsc.ir.graph import Shape
 Declared = Sequence[int | str]
 """For each axis, its size or else its name, which is empty if it has none."""
 
-_BATCH_NAME = re.compile(r"(?i).*batch.*")
+_BATCH_NAME = re.compile(r"(?i)(\w*_)?batch(_?size|_dim)?")
 
 
 def require_inputs(options: ImportOptions, names: Iterable[str]) -> None:
@@ -36,7 +37,7 @@ def batch_axis(declared: Declared) -> int | None:
 def static_shape(name: str, declared: Declared, options: ImportOptions, batch: int = 1) -> Shape:
     """Free sizes come from `--shape`, else `--size`, else the data. A free batch is `batch`."""
     if name in options.shapes:
-        shape = _given_shape(name, declared, tuple(options.shapes[name]))
+        shape = _given_shape(name, declared, tuple(map(int, options.shapes[name])))
     else:
         sizes = [_size(size, options) for size in declared]
         if (axis := batch_axis(declared)) is not None:
@@ -71,7 +72,7 @@ def _given_shape(name: str, declared: Declared, shape: Shape) -> Shape:
 
 def _no_size(name: str, declared: Declared, sizes: Sequence[int | None]) -> CapscError:
     axis = sizes.index(None)
-    by_name = f"--size {declared[axis]}=N or " if declared[axis] else ""
+    by_name = f"--size {shlex.quote(f'{declared[axis]}=N')} or " if declared[axis] else ""
     pattern = ",".join(str(size or "N") for size in sizes)
     return CapscError(
         f"Axis {axis} of input '{name}' has no fixed size ({declared[axis] or '?'}).",

@@ -6,6 +6,7 @@ Each reaches the Python API under its own name, and from there the field of that
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any, get_args
@@ -36,6 +37,24 @@ def _sizes(_context: click.Context, _flag: click.Parameter, given: list[str]) ->
     return {name: int(size) for name, _, size in pairs}
 
 
+def _by_input(example: str, parse: Callable[[str], Any]) -> Callable[..., dict[str, list[Any]]]:
+    """A callback for a flag that gives an input a list, with commas between."""
+
+    def callback(_context: click.Context, _flag: click.Parameter, given: list[str]) -> Any:
+        pairs = [text.rpartition("=") for text in given]
+        with suppress(ValueError):
+            if all(name for name, _, _ in pairs):
+                return {name: [*map(parse, items.split(","))] for name, _, items in pairs}
+        raise click.BadParameter(f"give an input's name and numbers, as in {example}.")
+
+    return callback
+
+
+def _number(text: str) -> int | float:
+    text = {"false": "0", "true": "1"}.get(text.strip().lower(), text)
+    return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
+
+
 def _together(*decorators: Decorator) -> Decorator:
     return lambda command: reduce(lambda result, each: each(result), reversed(decorators), command)
 
@@ -60,6 +79,22 @@ model = _together(
         metavar="NAME=N",
         callback=_sizes,
         help="Fix a symbolic input dimension.",
+    ),
+    click.option(
+        "--shape",
+        "shapes",
+        multiple=True,
+        metavar="INPUT=N,N",
+        callback=_by_input("audio=1,576", int),
+        help="Fix an input's whole shape.",
+    ),
+    click.option(
+        "--constant",
+        "constants",
+        multiple=True,
+        metavar="INPUT=VALUE",
+        callback=_by_input("rate=16000", _number),
+        help="Replace an input by a value.",
     ),
     click.option(
         "--custom-objects", type=PATH, metavar="FILE.py", help="A Keras model's custom layers."

@@ -13,6 +13,7 @@ from typing import Any
 import onnx_ir as ir
 
 from capsc.ir.errors import CapscError, CapscWarning
+from capsc.ir.layer_names import NODE_NAME_KEY
 from capsc.ir.ops import QConv
 from capsc.ir.plan import layers_of
 from capsc.passes.layout.concat import parts_of
@@ -33,17 +34,20 @@ class ChoicesFile:
     def choices(self, layers: Sequence[Weighted]) -> Choices:
         """The entries, once they are known to suit a model with those layers."""
         by_name = {layer.name: layer for layer in layers}
+        # A file from before layers had their source's names calls them after their nodes.
+        by_node = {it.node.metadata_props.get(NODE_NAME_KEY, it.name): it for it in layers}
+        by_name = by_node | by_name if self.entries.keys() <= by_name.keys() else by_name | by_node
         for name in self.entries:
             if name not in by_name:
-                close = get_close_matches(name, by_name, 1)
+                close = get_close_matches(name, [layer.name for layer in layers], 1)
                 raise CapscError(
                     f"{self.origin}: the model has no layer '{name}' with weights.",
                     f"Did you mean '{close[0]}'?" if close else _START_AGAIN,
                 )
-        return {name: self._choice(by_name[name]) for name in self.entries}
+        return {by_name[name].name: self._choice(name, by_name[name]) for name in self.entries}
 
-    def _choice(self, layer: Weighted) -> Choice:
-        entry, where = self.entries[layer.name], f"{self.origin}: layer '{layer.name}'"
+    def _choice(self, name: str, layer: Weighted) -> Choice:
+        entry, where = self.entries[name], f"{self.origin}: layer '{name}'"
         choice = Choice(entry.get("bits", 8), entry.get("pruned", 0))
         if entry.get("of", layer.units) != layer.units:
             cause = f"{where} has {layer.units} {layer.unit} to prune from, not {entry['of']}."

@@ -7,9 +7,10 @@ import onnx_ir as ir
 
 from capsc.frontends.inputs import require_inputs
 from capsc.frontends.onnx import check, recurrent, source
-from capsc.frontends.onnx.batch import at_batch_one
+from capsc.frontends.onnx.batch import at_batch_one, first_axis_is_batch
 from capsc.frontends.onnx.inputs import fix_inputs
 from capsc.frontends.onnx.labels import Labels
+from capsc.frontends.onnx.modules import record_modules
 from capsc.frontends.onnx.pixels import float_inputs
 from capsc.frontends.onnx.quantized import annotations_of, dequantize, restore_annotations
 from capsc.frontends.onnx.survey import UntracedError
@@ -33,6 +34,7 @@ def canonicalize(proto: onnx.ModelProto, options: ImportOptions) -> ir.Model:
             raise
         model = retraced
     labels.record(model)
+    record_modules(model, proto)
     return model
 
 
@@ -49,6 +51,7 @@ def _at_batch(batch: int, proto: onnx.ModelProto, options: ImportOptions) -> ir.
     """The canonical model, traced with `batch` as the size of a batch that is free."""
     annotations = annotations_of(proto)
     proto = source.cut(proto, options.outputs)
+    is_batch = first_axis_is_batch(proto.graph)
     fix_inputs(proto.graph, options, batch)
     recurrent.put_time_first(proto.graph)
     model = trace(proto)
@@ -57,6 +60,6 @@ def _at_batch(batch: int, proto: onnx.ModelProto, options: ImportOptions) -> ir.
     check.check_against_source(model, proto)
     restore_annotations(model, annotations)
     model = dequantize(model)
-    single = at_batch_one(model)
+    single = at_batch_one(model, is_batch)
     restore_annotations(single, annotations_of(model))
     return single

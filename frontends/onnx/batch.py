@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import onnx
 import onnx_ir as ir
 
 from capsc.frontends.onnx import recurrent
@@ -22,21 +23,34 @@ from capsc.ir.session import Session
 _TOLERANCE = 1e-4
 """Both graphs run the same ops in float32, so only the order of their sums may differ."""
 _LAYERS = {"Conv", "Einsum", "Gemm", "MatMul", *recurrent.OPS}
+_BATCH = "DATA_BATCH"
 _MOST_TRIED = 8
 """Where inputs have several axes of the batch's size, this many choices among them are tried."""
 
 
-def at_batch_one(model: ir.Model) -> ir.Model:
+def declare_batch(graph: onnx.GraphProto) -> None:
+    """Say, with ONNX's denotation of a dimension, that the inputs' first axis is a batch."""
+    for value in graph.input:
+        for dim in value.type.tensor_type.shape.dim[:1]:
+            dim.denotation = _BATCH
+
+
+def first_axis_is_batch(graph: onnx.GraphProto) -> bool:
+    axes = (value.type.tensor_type.shape.dim for value in graph.input)
+    return all(dims and dims[0].denotation == _BATCH for dims in axes)
+
+
+def at_batch_one(model: ir.Model, is_batch: bool = False) -> ir.Model:
     """`model` for one sample.
 
-    A first axis that all inputs and outputs share is a batch, and must be reduced. An axis that
-    only may be one is reduced if the model treats each of its positions alone and alike.
+    A first axis that `is_batch`, or that all inputs and outputs share, must be reduced. An axis
+    that only may be a batch is reduced if the model treats each of its positions alone and alike.
     """
     ends = [shape_of(value) for value in (*model.graph.inputs, *model.graph.outputs)]
     if len(ends[0]) < 2 or ends[0][0] == 1:
         return model
-    is_shared = all(shape[:1] == ends[0][:1] for shape in ends)
-    if is_shared:
+    batched = ends[: len(model.graph.inputs)] if is_batch else ends
+    if all(shape[:1] == ends[0][:1] for shape in batched):
         try:
             return _reduced_along_first_axis(model, ends[0][0])
         except NotABatch:

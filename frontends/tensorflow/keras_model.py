@@ -1,7 +1,9 @@
 """A live model of either Keras, traced at batch 1 and cut at the layers that the user names."""
 
 import importlib
-from collections.abc import Callable, Iterator, Mapping
+import json
+import re
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -9,6 +11,7 @@ import onnx
 import tensorflow as tf
 
 from capsc.frontends.inputs import require_inputs
+from capsc.frontends.onnx.batch import declare_batch
 from capsc.frontends.onnx.state import set_state
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import export
@@ -16,6 +19,7 @@ from capsc.frontends.tensorflow.environment import require_tensorflow_backend
 from capsc.frontends.tensorflow.formats import keras_package
 from capsc.frontends.tensorflow.recurrent_calls import RecurrentCalls, replaced_call
 from capsc.ir.errors import CapscError
+from capsc.ir.layer_names import LAYERS_KEY
 
 
 def convert_keras_model(model: Any, options: ImportOptions) -> onnx.ModelProto:
@@ -55,8 +59,23 @@ def convert_keras_model(model: Any, options: ImportOptions) -> onnx.ModelProto:
         recurrent.markers,
     )
     set_state(proto, state)
+    declare_batch(proto.graph)
+    proto.metadata_props.add(key=LAYERS_KEY, value=json.dumps(_scopes(proto, model.name, layers)))
     export.require_outputs(proto, options.outputs, layers)
     return proto
+
+
+def _scopes(proto: onnx.ModelProto, model: str, layers: Container[str]) -> dict[str, str]:
+    """For the scope of each node, the innermost layer that it names."""
+    found = {}
+    for node in proto.graph.node:
+        scope = node.name.rpartition("/")[0]
+        outermost, *parts = scope.split("/")
+        if outermost != model:  # Keras 3 may open each scope twice, and TensorFlow numbers it
+            parts = [re.sub(r"_\d+$", "", part) for part in parts]
+        if named := [part for part in parts if part in layers]:
+            found[scope] = named[-1]
+    return found
 
 
 def _input_specs(model: Any) -> Any:

@@ -12,6 +12,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 
 from capsc.frontends import limits
 from capsc.frontends.inputs import require_inputs
+from capsc.frontends.onnx.batch import declare_batch
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tensorflow import export, formats
 from capsc.frontends.tensorflow.stored_code import is_risky_op, needs_permission
@@ -48,6 +49,8 @@ def convert_saved_model(path: Path, options: ImportOptions) -> onnx.ModelProto:
     if options.outputs and all(name in outputs for name in options.outputs):
         outputs = {name: outputs[name] for name in options.outputs}
     proto = export.convert_graph(frozen.graph, dict(zip(keys, frozen.inputs, strict=True)), outputs)
+    if keras_model or not any(spec.shape.is_fully_defined() for spec in declared.values()):
+        declare_batch(proto.graph)
     export.require_outputs(proto, options.outputs, layers or names)
     return proto
 

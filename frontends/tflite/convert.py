@@ -3,18 +3,20 @@
 import difflib
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import onnx
 import onnx_ir as ir
 
 from capsc.frontends.files import EXPORT_AGAIN
+from capsc.frontends.inputs import static_shape
 from capsc.frontends.onnx.inference import Unsupported
+from capsc.frontends.onnx.state import STATE_KEY
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tflite import refusals
 from capsc.frontends.tflite.dilation import fold_dilations
 from capsc.frontends.tflite.model import Subgraph, Tensor
-from capsc.frontends.tflite.state import STATE_KEY
 from capsc.frontends.tflite.translate import Translator
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import DOMAIN, Shape, constant_of, dtype_of, name_of, shape_of, tensors
@@ -23,11 +25,11 @@ from capsc.ir.graph import DOMAIN, Shape, constant_of, dtype_of, name_of, shape_
 def convert(subgraphs: Sequence[Subgraph], options: ImportOptions) -> onnx.ModelProto:
     subgraphs = [fold_dilations(graph, options.outputs) for graph in subgraphs]
     main, translator = subgraphs[0], Translator(subgraphs)
-    sizes = _numbered_sizes(main, options.sizes) | dict(options.sizes)
+    options = replace(options, sizes=_numbered_sizes(main, options.sizes) | dict(options.sizes))
     try:
         for tensor in dict.fromkeys(main.inputs):
             translator.b.begin(tensor.name)
-            value = translator.values.input(tensor.name, _shape(tensor, sizes), tensor)
+            value = translator.values.input(tensor.name, _shape(tensor, options), tensor)
             translator.scope[tensor] = translator.values.rounded(value, tensor)
         translator.run()
         outputs = _outputs(main, translator, options.outputs)
@@ -58,20 +60,16 @@ def _numbered_sizes(main: Subgraph, sizes: Mapping[str, int]) -> dict[str, int]:
     return {key: sizes[old] for key, old in zip(free, numbered, strict=False)}
 
 
-def _shape(tensor: Tensor, sizes: Mapping[str, int]) -> Shape:
+def _shape(tensor: Tensor, options: ImportOptions) -> Shape:
     """The file holds 1 for an axis that was left free, which is right only for the batch."""
-    shape = list(tensor.shape)
+    shape: list[int | str] = list(tensor.shape)
     for axis in filter(None, tensor.free_axes):
         key = f"{tensor.name}_{axis}"
-        if key not in sizes and shape[axis] <= 1:
-            raise CapscError(
-                f"Axis {axis} of input '{tensor.name}' has no fixed size.",
-                f"Give it one with --size '{key}=N', or convert the model with a fixed shape.",
-            )
-        shape[axis] = sizes.get(key, shape[axis])
+        if tensor.shape[axis] <= 1 or key in options.sizes or tensor.name in options.shapes:
+            shape[axis] = key
     if 0 in shape:
         raise CapscError(f"Input '{tensor.name}' is empty: its shape is {shape}.", EXPORT_AGAIN)
-    return tuple(shape)
+    return static_shape(tensor.name, shape, options)
 
 
 def _outputs(main: Subgraph, translator: Translator, names: Sequence[str]) -> dict[str, ir.Value]:

@@ -16,9 +16,6 @@ from capsc.frontends.tflite.model import Tensor
 from capsc.frontends.tflite.values import Values
 from capsc.ir.graph import Array, Shape, constant_of, dtype_of, shape_of
 
-STATE_KEY = "ai.capsc.state"
-"""In a model's metadata: a JSON list of {"input": name, "output": name}."""
-
 
 @dataclass
 class Variable:

@@ -3,10 +3,14 @@
 import numpy as np
 import onnx
 import pytest
+from click.testing import CliRunner
+from PIL import Image
 
+import capsc
+from capsc.compiler.cli.commands import main
 from capsc.frontends import ImportOptions, load_model
 from capsc.frontends.data.sizes import completed
-from capsc.ir.errors import CapscError
+from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
@@ -96,3 +100,33 @@ def test_streaming_models_load_with_their_state_as_inputs(name, options):
     for output, actual in Session(to_proto(model))(feeds).items():
         np.testing.assert_allclose(actual, expected[output], 1e-3, 1e-4, strict=True)
     assert {"GRU", "LSTM"} & set(op_types(model))
+
+
+def converted_shape(proto):
+    return [dim.dim_value for dim in proto.graph.input[0].type.tensor_type.shape.dim]
+
+
+def test_the_flags_reach_the_importer(tmp_path):
+    onnx.save(parse(BRANCHING), tmp_path / "in.onnx")
+    command = ["convert", str(tmp_path / "in.onnx"), "-o", str(tmp_path / "out.onnx")]
+    run = CliRunner().invoke
+    assert run(main, [*command, "--shape", "x=1,6", "--constant", "rate=16000"]).exit_code == 0
+    assert converted_shape(onnx.load(tmp_path / "out.onnx")) == [1, 6]
+    for flag in ("--shape=x=1,six", "--shape=x=1,0", "--shape=1,6", "--constant=rate="):
+        assert run(main, [*command, flag]).exit_code == 2
+
+
+def test_python_takes_the_flags_own_spellings_and_checks_their_values():
+    proto = capsc.convert(parse(BRANCHING), shape={"x": [1, 4]}, constant={"rate": 1})
+    assert converted_shape(proto) == [1, 4]
+    for wrong in ({"shapes": (1, 4)}, {"shapes": {"x": "1,4"}}, {"constants": {"rate": "high"}}):
+        with pytest.raises(UsageError):
+            capsc.convert(parse(BRANCHING), **wrong)
+
+
+def test_free_sizes_come_from_arrays_and_from_images(tmp_path):
+    source = parse("g (float[N, 3, H, W] x) => (float[] y) { y = Relu(x) }")
+    pixels = np.random.default_rng(0).integers(256, size=(2, 4, 5, 3), dtype=np.uint8)
+    Image.fromarray(pixels[0]).save(tmp_path / "one.png")
+    for calib in (pixels, tmp_path):
+        assert converted_shape(capsc.convert(source, calib=calib)) == [1, 3, 4, 5]

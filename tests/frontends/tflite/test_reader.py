@@ -144,7 +144,7 @@ def test_a_move_copies_integers_whatever_its_scales_say(tmp_path):
 def test_a_free_axis_needs_a_size(tmp_path):
     x = f32(1, 1, 3, name="x", signature=(-1, -1, 3))
     path = saved(tmp_path, single("TANH", [x], f32(1, 1, 3)))
-    with pytest.raises(CapscError, match="--size 'x_1=N'"):
+    with pytest.raises(CapscError, match="--size x_1=N"):
         load_model(path)
     for name in ("x_1", "unk__12"):
         (y,) = load_model(path, ImportOptions(sizes={name: 7})).graph.outputs
