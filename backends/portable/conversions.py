@@ -62,7 +62,7 @@ def pixels(layer: Layer, op: QLookUp) -> Variants:
     is_pixels = op.repeat == 1 and count <= 4 and row_bytes(x) % count == 0
     if op.bits != 8 or not is_pixels or not storage_of(x).is_graph_input():
         return []
-    flips = row_bytes(x) % 4 == 0 and bool((op.channels == _FLIPPED).all())
+    flips = bool((op.channels == _FLIPPED).all())
     function = "flip" if flips else "look_up_3" if count == 3 else "look_up_4"
 
     def emit(ctx: EmitContext) -> str:

@@ -13,7 +13,7 @@ typedef struct {
     const int8_t *tables[4];
 } capsc_pixels;
 
-/* x - 128, with no table. A row is whole words. */
+/* x - 128, with no table. */
 void capsc_pixels_flip(const capsc_pixels *layer, int8_t *arena, int32_t y);
 
 /* A row is whole pixels of 3 channels. */
