@@ -23,7 +23,6 @@ VECTOR = 8
 """A product may read the hidden state up to a multiple of so many values."""
 TABLE_FIELDS = ("gate_table", "candidate_table", "cell_table")
 """The first words of a `capsc_recurrent`. `reset_bias` is the next."""
-CELL_ARGUMENTS = ("the layer's capsc_recurrent", "the capsc_recurrent_step")
 PRODUCT_ARGUMENTS = (
     "the int32 sums",
     "the int16 hidden state",

@@ -37,9 +37,9 @@ def _lstm_fields(rng, units):
     return fields
 
 
-def layer(rng, graph, units=None, batch=None):
+def layer(rng, graph, cell=None, units=None, batch=None):
     """A generator for the matrix of kernels. Every output of the layer reaches the graph's."""
-    cell, units = pick(rng, "LSTM", "LSTM", "GRU", "GRU", "RNN"), units or _units(rng)
+    cell, units = cell or pick(rng, "LSTM", "LSTM", "GRU", "GRU", "RNN"), units or _units(rng)
     batch, rows = batch or pick(rng, 1, 1, 2, 5), GATES[cell] * units
     weights = pick(
         rng, rng.integers(-127, 128, (rows, units)), rng.choice([-127, 127], (rows, units))

@@ -7,12 +7,13 @@ from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
 from capsc.backends.arm.dsp.depthwise_direct import depthwise_direct
 from capsc.backends.arm.dsp.pool import pool
+from capsc.backends.arm.dsp.recurrent import recurrent
 from capsc.backends.arm.dsp.routing import routing
 from capsc.backends.arm.dsp.squash import squash
 from capsc.backends.common.pools import POOLS
 from capsc.backends.emit.program import Templates
 from capsc.backends.portable import Portable
-from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
+from capsc.ir.ops import QAdd, QConv, QRecurrent, QRouting, QSquash
 from capsc.ir.plan import Layer
 
 
@@ -24,6 +25,7 @@ class Dsp(Portable):
             Kernel("dsp.conv", [QConv], self._conv),
             Kernel("dsp.conv16", [QConv], _conv_16bit, [16]),
             Kernel("dsp.pool", POOLS, pool, ANY_WIDTH),
+            Kernel("dsp.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
             Kernel("dsp.routing", [QRouting], routing),
             Kernel("dsp.squash", [QSquash], squash, [16]),
             *super().kernels(),

@@ -7,11 +7,12 @@ from capsc.backends.arm.helium.add import add
 from capsc.backends.arm.helium.conv import conv
 from capsc.backends.arm.helium.depthwise import depthwise
 from capsc.backends.arm.helium.pool import pool
+from capsc.backends.arm.helium.recurrent import recurrent
 from capsc.backends.arm.helium.routing import routing
 from capsc.backends.arm.helium.squash import squash
 from capsc.backends.common.pools import POOLS
 from capsc.backends.emit.program import Templates
-from capsc.ir.ops import QAdd, QConv, QRouting, QSquash
+from capsc.ir.ops import QAdd, QConv, QRecurrent, QRouting, QSquash
 
 
 class Helium(Dsp):
@@ -22,6 +23,7 @@ class Helium(Dsp):
             Kernel("helium.conv", [QConv], conv),
             Kernel("helium.conv16", [QConv], conv_16bit.conv, [16]),
             Kernel("helium.pool", POOLS, pool, ANY_WIDTH),
+            Kernel("helium.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
             Kernel("helium.routing", [QRouting], routing),
             Kernel("helium.squash", [QSquash], squash, [16]),
             *super().kernels(),

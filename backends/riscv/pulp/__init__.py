@@ -7,10 +7,29 @@ from capsc.backends.api import ANY_WIDTH, Backend, Kernel
 from capsc.backends.emit.context import ConstantPool
 from capsc.backends.emit.program import BUILD_SYSTEMS, Program, Templates
 from capsc.backends.portable import KERNELS as PORTABLE
-from capsc.backends.riscv.pulp import conv, conv_16bit, items, pool, portable, pulp_nn, routing
+from capsc.backends.riscv.pulp import (
+    conv,
+    conv_16bit,
+    items,
+    pool,
+    portable,
+    pulp_nn,
+    recurrent,
+    routing,
+)
 from capsc.backends.riscv.pulp.l2 import check_l2
 from capsc.backends.riscv.pulp.memory import L1
-from capsc.ir.ops import QAdd, QAveragePool, QConv, QLength, QMaxPool, QRouting, QSquash, QTable
+from capsc.ir.ops import (
+    QAdd,
+    QAveragePool,
+    QConv,
+    QLength,
+    QMaxPool,
+    QRecurrent,
+    QRouting,
+    QSquash,
+    QTable,
+)
 from capsc.ir.plan import Plan
 from capsc.ir.targets import Target
 
@@ -33,6 +52,7 @@ class Pulp(Backend):
             Kernel("pulp.conv16", [QConv], partial(conv_16bit.conv, chip), [16]),
             Kernel("pulp.length", [QLength], partial(items.length, chip), [16]),
             Kernel("pulp.pool", [QAveragePool, QMaxPool], partial(pool.pool, chip), ANY_WIDTH),
+            Kernel("pulp.recurrent", [QRecurrent], partial(recurrent.recurrent, chip), ANY_WIDTH),
             Kernel("pulp.routing", [QRouting], partial(routing.routing, chip)),
             Kernel("pulp.squash", [QSquash], partial(items.squash, chip), [16]),
             Kernel("pulp.table", [QTable], partial(items.table, chip)),
