@@ -19,6 +19,7 @@ from capsc.ir.ops import to_proto
 from capsc.ir.outputs import store_kinds
 from capsc.ir.ports import PREPROCESS_KEY
 from capsc.ir.quantization import store_ranges
+from capsc.passes.naming import name_layers
 from capsc.passes.ports import simplify_with_ports
 from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.quantize.calibrate.levels import suit_levels
@@ -93,6 +94,7 @@ def _choose(
     in_c = settings.preprocess if settings.input_type else None
     expression = InputExpression(in_c, model, samples) if in_c else None
     simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
+    name_layers(model)
     choices = settings.choices(weighted_layers(model)) if settings.choices else {}
     tuner, fit = tuned(model, samples, settings, choices, say), None
     settings = flash.split_region(tuner, choices, settings)

@@ -88,8 +88,11 @@ class Labels:
         names, readers = self._carried(node)
         if any(reader.op_type not in _CARRIERS for reader in readers):
             return False
-        for attribute in (a for reader in readers for a in reader.attribute if a.name == "to"):
-            attribute.i = ir.DataType.INT64 if attribute.i == ir.DataType.STRING else attribute.i
+        ends = {value.name for value in self.proto.graph.output}
+        for reader in readers:
+            for to in (attribute for attribute in reader.attribute if attribute.name == "to"):
+                if to.i == ir.DataType.STRING or ends.isdisjoint(reader.output):
+                    to.i = ir.DataType.INT64
         self._classes = _as_text(labels)
         if all(isinstance(label, int) for label in labels) and labels != [*range(len(labels))]:
             self._renumbered.update(names)

@@ -1,7 +1,6 @@
 """Rules for reductions and for products of matrices that are not dense layers."""
 
 import math
-import string
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ import onnx_ir as ir
 
 from capsc.ir.attributes import reduced_axes
 from capsc.ir.builder import qparams
+from capsc.ir.einsum import explicit_terms
 from capsc.ir.errors import NodeError
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import QArgMax, QLength, QReduce, QSoftmax
@@ -112,17 +112,10 @@ def _ranks(node: ir.Node) -> list[int]:
 
 
 def _einsum(q: Quantizer, node: ir.Node, equation: str = "") -> None:
-    equation = (equation or node.attributes.get_string("equation", "")).replace(" ", "")
+    equation = equation or node.attributes.get_string("equation", "")
     if len(node.inputs) > 2:
         raise NodeError(node, "it has more than two inputs.", "Write it as several products.")
-    left, arrow, right = equation.partition("->")
-    if not arrow:
-        right = "..." + "".join(sorted(c for c in left if c.isalpha() and left.count(c) == 1))
-    terms = left.split(",")
-    hidden = [rank - len(t.replace("...", "")) for t, rank in zip(terms, _ranks(node), strict=True)]
-    spare = "".join(c for c in string.ascii_letters if c not in equation)[: max(hidden)]
-    terms = [t.replace("...", spare[len(spare) - n :]) for t, n in zip(terms, hidden, strict=True)]
-    _contract(q, node, terms, right.replace("...", spare))
+    _contract(q, node, *explicit_terms(equation, _ranks(node)))
 
 
 def _matmul(q: Quantizer, node: ir.Node) -> None:
@@ -135,7 +128,7 @@ _INDEX = "Up to 256 choices. The output has scale 1, and beyond 128 choices zero
 RULES = dict.fromkeys(_REDUCTIONS, Rule(_reduce, "int16", "Any constant axes.")) | {
     "ArgMax": Rule(_argmax, "int16", _INDEX),
     "ArgMin": Rule(_argmax, "int16", _INDEX),
-    "Einsum": Rule(_einsum, "int16", "One or two inputs."),
+    "Einsum": Rule(_einsum, "int16", "With three or more inputs, it becomes Einsums of two."),
     "LogSoftmax": Rule(_softmax, "int16", "Any axis."),
     "MatMul": Rule(_matmul, "int16", "Batched. With one constant matrix on the right, a Gemm."),
     "ReduceL2": Rule(_norm, "int16", "Any constant axes."),

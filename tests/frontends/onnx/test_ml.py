@@ -87,7 +87,7 @@ LOGISTIC_REGRESSION = f"""l, s = @LinearClassifier<{THREE}, post_transform="SOFT
     label = Identity(l)  p = @Normalizer<norm="L1">(s)
     y = @ZipMap<classlabels_strings={json.dumps(NAMES)}>(p)"""
 LOOKUP = """y = Softmax(x)  i = ArgMax<axis=1>(y)  l = @ArrayFeatureExtractor(classes, i)
-    r = Reshape(l, flat)  label = Cast<to={}>(r)"""
+    f = Cast<to={0}>(l)  r = Reshape(f, flat)  label = Cast<to={1}>(r)"""
 
 
 def test_a_zipmap_stands_for_its_scores_and_names_the_classes():
@@ -104,16 +104,18 @@ def test_a_classifier_compiles_with_its_label_and_its_scores():
 
 
 def test_a_label_that_is_text_becomes_its_position():
-    source = ml(LOOKUP.format(8), "label", 'string[2] classes = {"b", "a"}, int64[1] flat = {-1}')
+    source = ml(
+        LOOKUP.format(8, 8), "label", 'string[2] classes = {"b", "a"}, int64[1] flat = {-1}'
+    )
     model = load_model(source)
     assert op_types(model) == ["Softmax", "ArgMax"]
     assert json.loads(model.metadata_props[CLASSES_KEY]) == ["b", "a"]
 
 
 def test_a_label_that_is_another_number_than_its_position_gets_a_warning():
-    source = ml(LOOKUP.format(7), "label", "int32[2] classes = {3, 7}, int64[1] flat = {-1}")
+    source = ml(LOOKUP.format(1, 7), "label", "int32[2] classes = {3, 7}, int64[1] flat = {-1}")
     with pytest.warns(CapscWarning, match="'label' gives the position .* 3, 7"):
-        load_model(source)
+        assert op_types(load_model(source)) == ["Softmax", "ArgMax"]
 
 
 def test_an_imputer_tells_what_the_firmware_must_fill_in():

@@ -12,6 +12,8 @@ from capsc.ir.errors import CapscError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
+from capsc.passes.naming import name_layers
+from capsc.passes.simplify import simplify
 from support import shared
 from support.keras import assert_computes, imported, library, names, op_types, randomized
 
@@ -167,3 +169,16 @@ def test_a_lambda_that_was_saved_with_a_mask_argument_loads():
     path = shared("field/inputs/old_lambda.h5")
     model = imported(path, custom_objects=path.with_suffix(".py"))
     assert shape_of(model.graph.outputs[0]) == (1, 10)
+
+
+def test_layers_keep_their_keras_names(keras):
+    layers = keras.layers
+    inner = keras.Sequential(
+        [layers.Dense(3, name="dense"), layers.Dense(2, "relu", name="dense_1")]
+    )
+    x = keras.Input((4, 3))
+    model = imported(keras.Model(x, inner(layers.GRU(3, name="memory")(x))))
+    simplify(model)
+    name_layers(model)
+    main = [node.name for node in model.graph if node.op_type in ("Gemm", "Recurrence")]
+    assert main[-3:] == ["memory", "dense", "dense_1"]

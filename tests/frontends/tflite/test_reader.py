@@ -57,12 +57,13 @@ def test_a_file_of_any_name_compiles_without_tensorflow(tmp_path):
 
 
 def test_ports_and_layers_have_the_names_that_stored_choices_use():
-    build = capsc.compile(shared("models/mlperf/kws_int8.tflite"), "host")
+    stored = {"functional_1/dense/BiasAdd_prequant": {"bits": 8}}
+    build = capsc.compile(shared("models/mlperf/kws_int8.tflite"), "host", choices=stored)
     ports = [(it["name"], it["shape"], it["zero_point"]) for it in (*build.inputs, *build.outputs)]
     assert ports == [("input_1", [1, 49, 10, 1], 83), ("Identity", [1, 12], -128)]
     layers = [layer["name"] for layer in build._executor.manifest["layers"]]
     assert len(layers) == 12
-    assert layers[-2:] == ["functional_1/dense/BiasAdd_prequant", "Identity_prequant"]
+    assert layers[-2:] == ["dense", "Identity_prequant"]
 
 
 def test_a_run_of_convolutions_has_no_transposes_within_it(tmp_path):
