@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc.compiler import budgets, pipeline
+from capsc.compiler import budgets, data_schema, pipeline
 from capsc.compiler.build import Build
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
@@ -106,6 +106,7 @@ def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]
             pipeline.prepare(loaded, samples)
             samples = None
         bundled = {}
+    settings = dataclasses.replace(settings, schema=data_schema.stored_in(loaded))
     files = pipeline.compile_model(loaded, samples, settings, progress)
     return Build(files | bundled_data.to_files(bundled), settings.library)
 
@@ -136,7 +137,7 @@ def _load(
     """The model, the samples to calibrate on, and any test inputs that came with the model."""
     for flag in options.keys() & {"shape", "constant"}:  # spelled as on the command line
         options[f"{flag}s"] = options.pop(flag)
-    chosen = _take(options, ImportOptions)
+    chosen, flags = _take(options, ImportOptions), data_schema.take_flags(options)
     if options:
         raise UsageError(f"There is no option '{next(iter(options))}'.", "See docs/python.md.")
     if preprocess is not None:
@@ -161,6 +162,7 @@ def _load(
             warnings.warn(
                 f"The model's test data is left out. {error.cause}", CapscWarning, stacklevel=1
             )
+    data_schema.store(model, schema := data_schema.for_model(model, flags))
     if calib is None and bundled:
         samples = InMemory(bundled)
         if len(samples) < _FEW_SAMPLES and not fixed_ranges(model):
@@ -172,7 +174,11 @@ def _load(
             )
         return model, samples, bundled
     shapes = {name_of(value): shape_of(value) for value in model.graph.inputs}
-    return model, None if calib is None else open_samples(calib, shapes, preprocess), bundled
+    if calib is None:
+        return model, None, bundled
+    opened = open_samples(calib, shapes, preprocess, schema=schema)
+    data_schema.store(model, opened.schema)
+    return model, opened, bundled
 
 
 def _take(options: dict[str, Any], owner: Any) -> dict[str, Any]:

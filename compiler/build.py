@@ -34,7 +34,8 @@ class Build:
     """The files of a build folder, its figures, and ways to run it on the simulated target.
 
     Data is a path, an array, `(x, y)` or `{input name: array}`, with one sample or many. It goes
-    through the `preprocess` that the model was compiled with, unless another is given.
+    through the `preprocess` that the model was compiled with, unless another is given. The
+    options for `reading` it are `classes`, `hop` and `resize`.
     `library` is the folder of the kernel library that the build calls, if it calls one.
     """
 
@@ -70,13 +71,15 @@ class Build:
         """Write the build, all or nothing, in place of any earlier one. Other files stay."""
         write_folder(Path(folder), self.files)
 
-    def run(self, x: Any, *, preprocess: str | None = None) -> Array | dict[str, Array]:
+    def run(
+        self, x: Any, *, preprocess: str | None = None, **reading: Any
+    ) -> Array | dict[str, Array]:
         """The dequantized output in the source's layout, with the samples as its batch axis.
 
         A model with several outputs gives them by name.
         """
         executor, results = self._executor, list[list[bytes]]()
-        for _, stored in executor.batches(executor.open(x, preprocess)):
+        for _, stored in executor.batches(executor.open(x, preprocess, **reading)):
             with executor.pool.running(split_samples(stored)) as running:
                 results += running
         arrays = zip(executor.outputs, join_samples(executor.outputs, results), strict=True)
@@ -84,13 +87,13 @@ class Build:
         return named if len(named) > 1 else named.popitem()[1]
 
     def profile(
-        self, x: Any = None, *, sample: int = 0, preprocess: str | None = None
+        self, x: Any = None, *, sample: int = 0, preprocess: str | None = None, **reading: Any
     ) -> profiling.Profile:
         """Count one inference, on one sample of `x` or, without data, on noise.
 
         `bytes` and a `.bin` file are the raw input buffers, one after another.
         """
-        inputs = self._one_sample(x, sample, preprocess)
+        inputs = self._one_sample(x, sample, preprocess, reading)
         with self._executor.pool.device() as device:
             return profiling.measure(device, inputs)
 
@@ -105,6 +108,7 @@ class Build:
         baud: int = 115200,
         timeout: float = 10,
         predictions: str | os.PathLike[str] | None = None,
+        **reading: Any,
     ) -> validation.Validation:
         """Compare the target with the integer reference, with the float model and with labels.
 
@@ -119,14 +123,16 @@ class Build:
         if data is None:
             data = bundled_data.from_files(self.files, [each["name"] for each in self.inputs])
             preprocess = preprocess or "x"
-        samples = self._executor.open(data, preprocess, limit, targets=True)
+        samples = self._executor.open(data, preprocess, limit, targets=True, **reading)
         with Board(self.manifest, port, baud, timeout) if port else nullcontext() as board:
             result = validation.validate(self._executor, samples, progress, board, saved)
         if saved:
             saved.save()
         return result
 
-    def _one_sample(self, x: Any, sample: int, preprocess: str | None) -> list[bytes]:
+    def _one_sample(
+        self, x: Any, sample: int, preprocess: str | None, reading: dict[str, Any]
+    ) -> list[bytes]:
         """The raw input buffers for `profile`."""
         if x is None:
             rng = np.random.default_rng(0)
@@ -136,7 +142,7 @@ class Build:
         if isinstance(x, bytes | bytearray):
             _check_sample(sample, 1)
             return _split_raw(bytes(x), list(map(port_bytes, self.inputs)))
-        samples = self._executor.open(x, preprocess, limit=max(sample, 0) + 1)
+        samples = self._executor.open(x, preprocess, limit=max(sample, 0) + 1, **reading)
         _check_sample(sample, len(samples))
         _, stored = deque(self._executor.batches(samples), maxlen=1).pop()
         return split_samples(stored)[-1]

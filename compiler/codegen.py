@@ -31,7 +31,9 @@ def emit(integer: ir.Model, settings: Settings) -> tuple[Program, Plan]:
     backend = settings.backend
     backend.legalize(integer, _arena_goal(settings))
     plan = _plan(backend.planner(integer), settings)
-    naming = Naming(settings.name, settings.arena_section, settings.weights_section)
+    naming = Naming(
+        settings.name, settings.arena_section, settings.weights_section, settings.schema.classes
+    )
     return backend.generate(integer, plan, naming), plan
 
 

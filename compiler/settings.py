@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from capsc.backends import Backend, backend_for
+from capsc.frontends.data import Schema
 from capsc.ir.ports import InputType, OutputType
 from capsc.ir.quantization import Scheme
 from capsc.ir.targets import Kernels, Target
@@ -29,6 +30,8 @@ class Settings:
     """The bytes of a memory that holds the arena and the weights both, if one does."""
     choices: Callable[[Sequence[Weighted]], Choices] | None = None
     """Gives the widths and pruning that the user pinned, for a model with those layers."""
+    schema: Schema = field(default_factory=Schema)
+    """What the build remembers of its data."""
     arena_section: str | None = None
     weights_section: str | None = None
     input_type: InputType | None = None

@@ -20,6 +20,14 @@ def comment_text(name: str) -> str:
     return plain if len(plain) <= _LONGEST_NAME else "..." + plain[3 - _LONGEST_NAME :]
 
 
+def string_literal(text: str) -> str:
+    """In UTF-8, with an octal escape for each byte that is not plain."""
+    escaped = re.sub(
+        rb"[^\w .,:+-]", lambda m: b"\\%03o" % ord(m[0]), text.encode(errors="replace")
+    )
+    return f'"{escaped.decode()}"'
+
+
 def float_literal(value: float) -> str:
     return np.format_float_scientific(np.float32(value), unique=True, trim="0") + "f"
 

@@ -74,11 +74,12 @@ class Endpoint:
 
 @dataclass(frozen=True)
 class Naming:
-    """What the linker sees of a build."""
+    """The names that the user chose for a build."""
 
     name: str = "model"
     arena_section: str | None = None
     weights_section: str | None = None
+    classes: Sequence[str] | None = None
 
     def own(self, text: str) -> str:
         """Runtime names become this build's, so that two models link into one image."""
@@ -227,6 +228,7 @@ def _environment(packages: Sequence[str]) -> jinja2.Environment:
         "array_body": c_source.array_body,
         "c_type": c_source.c_type,
         "float_literal": c_source.float_literal,
+        "string_literal": c_source.string_literal,
         "summary": _summary,
         "text": c_source.comment_text,
     }

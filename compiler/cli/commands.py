@@ -170,11 +170,12 @@ def validate(folder: Path, library: Path | None, as_json: bool, **flags: Any) ->
     from capsc.compiler.cli import terminal, validation_report
 
     with terminal.working("Validating") as progress:
-        result = capsc.load(folder, library).validate(progress=progress, **flags)
+        build = capsc.load(folder, library)
+        result = build.validate(progress=progress, **flags)
     if as_json:
         _print_json(result)
     else:
-        validation_report.show_validation(result)
+        validation_report.show_validation(result, build.manifest.get("classes"))
     if mismatch := result.first_mismatch:
         where = f", first in layer '{mismatch.layer}'" if mismatch.layer else ""
         terminal.error(

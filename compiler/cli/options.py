@@ -59,12 +59,30 @@ def _together(*decorators: Decorator) -> Decorator:
     return lambda command: reduce(lambda result, each: each(result), reversed(decorators), command)
 
 
+_reading = _together(
+    click.option(
+        "--classes", metavar="A,B,C", help="The names of the classes, in the model's order."
+    ),
+    click.option(
+        "--hop",
+        type=click.IntRange(1),
+        metavar="N",
+        help="The step between the windows of a recording.  [default: a whole window]",
+    ),
+    click.option(
+        "--resize",
+        metavar="METHOD",
+        help="How to fit images: stretch, crop or pad, and any filter.",
+    ),
+)
+
 model = _together(
     click.argument("model", type=PATH),
     click.option("--calib", type=PATH, metavar="DATA", help="Typical inputs, for calibration."),
     click.option(
         "--preprocess", metavar="EXPR", help="How stored data becomes model input, such as x/255."
     ),
+    _reading,
     click.option(
         "--output",
         "outputs",
@@ -163,6 +181,7 @@ build = _together(
     click.option(
         "--preprocess", metavar="EXPR", help="Use this in place of the build's own expression."
     ),
+    _reading,
 )
 
 library = click.option(

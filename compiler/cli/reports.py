@@ -48,6 +48,8 @@ def show_build(build: Build, folder: Path) -> None:
             "L1": f"{l1:,} bytes, for {build.manifest['cores']} of the cluster's cores"
             if l1
             else "",
+            "Columns": _names(build.manifest.get("columns") or ()),
+            "Classes": _names([f"{n} {x}" for n, x in enumerate(_classes(build))]),
             "Library": _library(build),
             "16 bits": _widened(build),
             "Quantization": noise(_by_output(build.outputs)),
@@ -64,6 +66,15 @@ def show_build(build: Build, folder: Path) -> None:
 def _by_output(ports: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
     keys = ("snr_db", "worst_channel", "worst_db", "varies")
     return {key: {port["name"]: port.get(key) for port in ports} for key in keys}
+
+
+def _classes(build: Build) -> Sequence[str]:
+    return build.manifest.get("classes") or ()
+
+
+def _names(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _SHOWN_VALUES:,} more" if len(names) > _SHOWN_VALUES else ""
+    return ", ".join(names[:_SHOWN_VALUES]) + more
 
 
 def _library(build: Build) -> str:
@@ -176,6 +187,8 @@ def show_outputs(build: Build, profile: Profile) -> None:
         winner = output.classify(real)
         what = "class" if output.has_classes else "largest at index"
         verdict = "" if winner is None else f": {what} {winner[0]}"
+        if winner is not None and len(_classes(build)) == output.class_count:
+            verdict += f" ({_classes(build)[winner[0]]})"
         shown = " ".join(f"{value:.3g}" for value in real.flat[:_SHOWN_VALUES])
         line(f"\nOutput '{buffer.name}' {list(buffer.shape)}{verdict}", "bold")
         line(shown + (" ..." if real.size > _SHOWN_VALUES else ""))

@@ -12,7 +12,7 @@ from capsc.compiler.cli.formatting import (
     number,
     short,
 )
-from capsc.compiler.cli.terminal import out
+from capsc.compiler.cli.terminal import out, plain
 from capsc.compiler.validation.compare import Validation
 from capsc.compiler.validation.diagnosis import Loss
 from capsc.compiler.validation.scoring import ClassFigures
@@ -24,7 +24,7 @@ _SHOWN_CLASSES = 12
 """As many columns of a confusion matrix as fit a terminal."""
 
 
-def show_validation(result: Validation) -> None:
+def show_validation(result: Validation, names: Sequence[str] | None) -> None:
     if result.first_mismatch and result.first_mismatch.layer:
         layer_table(
             [(layer.name, layer.op) for layer in result.layers],
@@ -33,7 +33,9 @@ def show_validation(result: Validation) -> None:
     elif result.losses:
         _show_losses(result.losses)
     if result.confusion and result.classes:
-        _show_classes(result.confusion, result.classes, result.confusion_against == "labels")
+        _show_classes(
+            result.confusion, result.classes, result.confusion_against == "labels", names or ()
+        )
     has_classes = result.confusion is not None or result.accuracy is not None
     accuracy = f"{result.accuracy}% (float {result.float_accuracy}%)"
     facts(
@@ -84,14 +86,21 @@ def _board_cycles(result: Validation) -> str:
 
 
 def _show_classes(
-    confusion: Sequence[Sequence[int]], classes: Sequence[ClassFigures], has_labels: bool
+    confusion: Sequence[Sequence[int]],
+    classes: Sequence[ClassFigures],
+    has_labels: bool,
+    names: Sequence[str],
 ) -> None:
     """The confusion matrix and each class's figures. Of many classes, only the worst."""
+
+    def title(label: int) -> str:
+        return " ".join([str(label), *map(short, names[label : label + 1])])
+
     truth = "label" if has_labels else "class in float"
     if len(classes) <= _SHOWN_CLASSES:
         line(f"Samples by their {truth} (rows) and the target's class (columns):", "bold")
         rows = [
-            [str(label), *(number(n) or "." for n in row)] for label, row in enumerate(confusion)
+            [title(label), *(number(n) or "." for n in row)] for label, row in enumerate(confusion)
         ]
         _show_table(["Class", *map(str, range(len(classes)))], rows)
     else:
@@ -99,7 +108,7 @@ def _show_classes(
         classes = sorted(present, key=lambda each: each.f1 or 0)[:_SHOWN_CLASSES]
         line(f"The worst classes, by their {truth}. --json has the confusion matrix.", "bold")
     rows = [
-        [str(x.label), f"{x.samples:,}", *map(_percent, (x.precision, x.recall, x.f1))]
+        [title(x.label), f"{x.samples:,}", *map(_percent, (x.precision, x.recall, x.f1))]
         for x in classes
     ]
     _show_table(["Class", "Samples", "Precision", "Recall", "F1"], rows)
@@ -110,7 +119,7 @@ def _show_table(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     for title in titles:
         table.add_column(title, justify="right", overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(plain, row))
     out.print(table, "")
 
 

@@ -59,6 +59,7 @@ def describe(
         "preprocess": settings.preprocess,
         "input_type": settings.input_type,
         "output_type": settings.output_type,
+        **settings.schema.to_manifest(),
         "arena_bytes": plan.arena_bytes,
         "arena_lower_bound": plan.lower_bound,
         "l1_bytes": program.l1_bytes if cluster else None,

@@ -14,9 +14,10 @@ import onnx_ir as ir
 from google.protobuf.message import DecodeError
 
 from capsc import runners
+from capsc.compiler import data_schema
 from capsc.compiler.folder.files import COMPILE_AGAIN, Files, write_folder
 from capsc.compiler.validation.buffers import Buffer
-from capsc.frontends.data import open_samples
+from capsc.frontends.data import Schema, open_samples
 from capsc.ir.data import Batch, Samples
 from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
@@ -39,10 +40,19 @@ class Executor:
         self.outputs = [Buffer.from_json(port) for port in manifest["outputs"]]
 
     def open(
-        self, data: Any, preprocess: str | None, limit: int | None = None, targets: bool = False
+        self,
+        data: Any,
+        preprocess: str | None,
+        limit: int | None = None,
+        targets: bool = False,
+        **flags: Any,
     ) -> Samples:
         shapes = {buffer.name: buffer.shape for buffer in self.inputs}
-        return open_samples(data, shapes, self._expression(preprocess), limit, targets)
+        given = data_schema.take_flags(flags)
+        if flags:
+            raise UsageError(f"There is no option '{next(iter(flags))}'.", "See docs/python.md.")
+        schema = data_schema.merged(Schema.from_manifest(self.manifest), given, self.meanings)
+        return open_samples(data, shapes, self._expression(preprocess), limit, targets, schema)
 
     def _expression(self, override: str | None) -> str | None:
         """What is left to do to the data, before it goes to the C."""
