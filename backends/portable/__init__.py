@@ -1,6 +1,8 @@
 """Kernels in plain C. Every op has one, and every target falls back on them."""
 
 from capsc.backends.api import Backend, Kernel
+from capsc.backends.common.nest.expressions import Dialect
+from capsc.backends.common.nest.kernel import nest_kernel
 from capsc.backends.portable import (
     broadcast,
     capsules,
@@ -20,6 +22,7 @@ KERNELS = [
     *elementwise.KERNELS,
     *moves.KERNELS,
     *pool.KERNELS,
+    nest_kernel("portable", Dialect()),
     *recurrent.KERNELS,
 ]
 

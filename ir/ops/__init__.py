@@ -12,6 +12,7 @@ from capsc.ir.ops.conversions import ConversionOp, QLookUp, QNormalize, QToFloat
 from capsc.ir.ops.copy import QCopy
 from capsc.ir.ops.function import FloatOp, to_proto
 from capsc.ir.ops.integer import IntegerOp, RequantizingOp
+from capsc.ir.ops.nest import QNest
 from capsc.ir.ops.pool import PoolOp, QAveragePool, QMaxPool
 from capsc.ir.ops.ports import LookUpInput, PortOp, ReadInput, WriteOutput
 from capsc.ir.ops.recurrence import Recurrence
@@ -51,6 +52,7 @@ __all__ = [
     "QLength",
     "QLookUp",
     "QMaxPool",
+    "QNest",
     "QNormalize",
     "QRecurrent",
     "QReduce",

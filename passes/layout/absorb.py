@@ -21,6 +21,7 @@ from capsc.ir.ops import (
     QCopy,
     QCurve,
     QLookUp,
+    QNest,
     QNormalize,
     QReduce,
     QRequantize,
@@ -35,6 +36,7 @@ from capsc.ir.ops.copy import positions
 from capsc.passes.layout import operands
 from capsc.passes.layout.concat import concat
 from capsc.passes.layout.conversions import convert
+from capsc.passes.layout.nest import nest
 from capsc.passes.layout.views import Layout, View
 
 
@@ -137,6 +139,7 @@ ABSORB: dict[type[IntegerOp], Callable[[Layout, ir.Node, Any], bool]] = {
     QCurve: elementwise,
     QLookUp: convert,
     QNormalize: convert,
+    QNest: nest,
     QReduce: operands.broadcast,
     QRequantize: elementwise,
     QRouting: _routing,

@@ -4,8 +4,11 @@ Each float tensor that is not fused away gets an integer tensor of the same name
 two graphs can be compared. The copies that this takes are for the layout pass to remove.
 
 `calibrate` finds the ranges, `widths` chooses 8 or 16 bits, `offsets` says which ranges may leave
-zero out, and `rules` converts each op.
+zero out, and `rules` converts each op that `nests` does not fuse with others.
 """
+
+import functools
+from collections.abc import Sequence
 
 import onnx_ir as ir
 
@@ -19,6 +22,7 @@ from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
 from capsc.passes.quantize.calibrate.ranges import fit_ranges_to_readers
 from capsc.passes.quantize.chains import Chains
+from capsc.passes.quantize.nests import Nests, with_nests
 from capsc.passes.quantize.offsets import offset_tensors, written_wide
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule, Widths
@@ -73,16 +77,16 @@ def _rules(graph: ir.Graph, chains: Chains) -> tuple[dict[ir.Node, Rule], list[N
     return rules, errors
 
 
-def _convert(q: Quantizer, graph: ir.Graph, rules: dict[ir.Node, Rule]) -> list[NodeError]:
+def _convert(q: Quantizer, nodes: Sequence[ir.Node], rules: dict[ir.Node, Rule]) -> list[NodeError]:
     """Apply every rule, and collect the refusals rather than stop at the first."""
     errors = []
-    for node in graph:
+    for node in nodes:
         try:
             if node in rules and not q.is_done(node):
                 rules[node].convert(q, node)
         except NodeError as error:
             errors.append(error)
-        if errors or len(rules) < len(graph):
+        if errors or len(rules) < len(nodes):
             q.add_placeholders(node)
     return errors
 
@@ -96,8 +100,19 @@ def quantize(
     precision: Precision | None = None,
 ) -> ir.Model:
     check_support(model)
-    chains = Chains(model.graph)
-    rules, _ = _rules(model.graph, chains)
+    convert = functools.partial(_quantize, model, ranges, scheme, tuning, precision)
+    return with_nests(model.graph, ranges, convert)
+
+
+def _quantize(
+    model: ir.Model,
+    ranges: Ranges,
+    scheme: Scheme,
+    tuning: Tuning | None,
+    precision: Precision | None,
+    nests: Nests,
+) -> ir.Model:
+    chains, rules = Chains(model.graph), nests.rules()
     precision = precision or Precision()
     widths = choose_widths(model.graph, rules, precision, tuning or {})
     offsets: set[ir.Value] = set()
@@ -106,7 +121,7 @@ def quantize(
         widths.tensors.update(written_wide(model.graph, ranges, chains) & offsets)
     ranges = fit_ranges_to_readers(model.graph, ranges, chains, widths.tensors)
     q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets)
-    if errors := _convert(q, model.graph, rules):
+    if errors := _convert(q, nests.in_order(), rules):
         raise refusal(model.graph, errors)
     graph = q.builder.graph
     for source in model.graph.outputs:

@@ -5,7 +5,7 @@ entries onnxruntime computes from the nodes themselves.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import onnx
@@ -44,10 +44,10 @@ _LINKS = {
 class Chains:
     """The element-wise chains of a graph."""
 
-    def __init__(self, graph: ir.Graph) -> None:
+    def __init__(self, nodes: Iterable[ir.Node]) -> None:
         self.roots: dict[ir.Node, ir.Value] = {}
         """For each node in a chain, the tensor that it is a function of."""
-        for node in graph:
+        for node in nodes:
             roots = {self._root_of(value) for value in activations(node)}
             if len(roots) == 1 and _is_link(node, root := roots.pop()):
                 self.roots[node] = root

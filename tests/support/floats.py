@@ -100,5 +100,10 @@ def side_by_side(integers):
         new = {x: graph.input(shape_of(x)) for x in integer.graph.inputs}
         for node in integer.graph:
             op, inputs, y = op_of(node), [new[x] for x in activations(node)], node.outputs[0]
-            new[y] = graph.add(op, *inputs) if op else graph.builder.reshape(*inputs, shape_of(y))
+            if op is None:
+                new[y] = graph.builder.reshape(*inputs, shape_of(y))
+                continue
+            formats = [qparams(each) for each in node.outputs]
+            results = graph.builder.add_multi_output(op, inputs, formats, type(op).__name__)
+            new |= zip(node.outputs, results, strict=True)
     return graph.model()

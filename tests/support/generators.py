@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from capsc.ir import ops
-from support import conversions, general, layers, layers_16bit, recurrent
+from support import conversions, general, layers, layers_16bit, nests, recurrent
 from support.seeds import pick
 
 
@@ -59,6 +59,7 @@ GENERATORS = {
     ops.QMaxPool: _POOLS,
     ops.QNormalize: conversions.normalize,
     ops.QRecurrent: recurrent.layer,
+    ops.QNest: nests.programs,
     ops.QReduce: general.reduce,
     ops.QRequantize: general.requantize,
     ops.QResample: general.resample,

@@ -45,7 +45,7 @@ class Graph:
     def model(self):
         """Every tensor that nothing reads becomes an output."""
         graph = self.builder.graph
-        graph.outputs.extend(node.outputs[0] for node in graph if not node.outputs[0].uses())
+        graph.outputs.extend(y for node in graph for y in node.outputs if not y.uses())
         for value in (*graph.inputs, *graph.outputs):
             set_port(value, Port(value.name, shape_of(value), tuple(range(len(value.shape)))))
         return self.builder.model

@@ -1,7 +1,7 @@
 """Armv7E-M and Armv8-M DSP kernels, written in assembly for the sizes of each layer."""
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variants
-from capsc.backends.arm.dsp import conv_16bit, general
+from capsc.backends.arm.dsp import conv_16bit, general, loop_nest
 from capsc.backends.arm.dsp.add import add
 from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
@@ -21,6 +21,7 @@ class Dsp(Portable):
     def kernels(self) -> list[Kernel]:
         return [
             *general.KERNELS,
+            loop_nest.kernel(self.target.dual_issue),
             Kernel("dsp.add", [QAdd], add, ANY_WIDTH),
             Kernel("dsp.conv", [QConv], self._conv),
             Kernel("dsp.conv16", [QConv], _conv_16bit, [16]),

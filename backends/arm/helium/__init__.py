@@ -2,7 +2,7 @@
 
 from capsc.backends.api import ANY_WIDTH, Kernel
 from capsc.backends.arm.dsp import Dsp
-from capsc.backends.arm.helium import conv_16bit
+from capsc.backends.arm.helium import conv_16bit, loop_nest
 from capsc.backends.arm.helium.add import add
 from capsc.backends.arm.helium.conv import conv
 from capsc.backends.arm.helium.depthwise import depthwise
@@ -26,6 +26,7 @@ class Helium(Dsp):
             Kernel("helium.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
             Kernel("helium.routing", [QRouting], routing),
             Kernel("helium.squash", [QSquash], squash, [16]),
+            loop_nest.KERNEL,
             *super().kernels(),
         ]
 

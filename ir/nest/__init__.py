@@ -1,0 +1,1 @@
+"""The tensor programs that a QNest runs: their instructions, bounds and arithmetic."""

@@ -1,0 +1,48 @@
+"""Base-2 logarithms in fixed point, which hold what spans more than any one scale.
+
+A logarithm is an int32 with 16 fractional bits. Each function takes a few 32-bit multiplies and no
+table. runtime_c/ops/capsc_nest_math.h has the same in C.
+"""
+
+import numpy as np
+
+from capsc.ir.arithmetic import bit_length, round_shift
+from capsc.ir.graph import Array
+
+OCTAVE = 1 << 16
+"""The logarithm of 2."""
+LOG_OF_ZERO = -256 * OCTAVE
+"""Stands for minus infinity: it is below the logarithm of any float32."""
+ONE_BITS = 30
+"""`decay` gives 2^30 for 0."""
+
+
+def decay(x: Array) -> Array:
+    """2^(30 − x), rounded down, for x ≥ 0. Of a negative x, only the fraction counts.
+
+    The fraction takes the minimax cubic that is exact at 0 and 1, with a relative error of 1.2e-4.
+    """
+    f = x & 0xFFFF
+    fall = f * (45313 - (f * (15110 - (f * 2565 >> 16)) >> 16))
+    return np.asarray(((1 << ONE_BITS) - (fall >> 2)) >> np.clip(x >> 16, 0, 31))
+
+
+def log2(x: Array) -> Array:
+    """Of an integer of up to 63 bits; LOG_OF_ZERO if that is not positive.
+
+    With x = 2^n · (1 + f), it is n + f + f · (1 − f) · p(f) for a minimax quadratic p, within 2e-4.
+    """
+    positive = np.maximum(x, 1)
+    n = bit_length(positive) - 1
+    f = ((positive << 62 - n) >> 46) & 0xFFFF
+    p = 28752 - (f * (15667 - (f * 5383 >> 16)) >> 16)
+    return np.where(x > 0, (n << 16) + f + ((f * (65536 - f) >> 16) * p >> 16), LOG_OF_ZERO)
+
+
+def scale(x: Array, power: Array, limit: int) -> Array:
+    """x · 2^power to 15 significant bits, rounded, and cut to ±limit, which is at most 2^29."""
+    length = bit_length(np.abs(x))
+    product = ((np.abs(x) << 62 - length) >> 47) * (decay(-power & 0xFFFF) >> 14)
+    shift = 31 - length + (-power >> 16)
+    rounded = round_shift(product, np.clip(shift, 0, 32))
+    return np.asarray(np.sign(x) * np.minimum(np.where(shift < 0, limit, rounded), limit))
