@@ -6,8 +6,9 @@ import click
 
 from benchmarks import cases
 
-_PARTS = {
+_PARTS: dict[str, tuple[cases.Case, ...]] = {
     "speed": cases.CAPSNETS + cases.MLPERF,
+    "widths": (),
     "accuracy": cases.CAPSNETS,
     "flash": (cases.MNIST, cases.CIFAR),
     "cluster": cases.CAPSNETS + cases.MLPERF,

@@ -16,7 +16,7 @@ from capsc import runners
 from capsc.compiler import profiling
 
 PAGE = "performance.md"
-_CMSIS_NN = Path(os.environ.get("CMSIS_NN_DIR") or ROOT / "build/cmsis-nn")
+CMSIS_NN = Path(os.environ.get("CMSIS_NN_DIR") or ROOT / "build/cmsis-nn")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def profile(build: capsc.Build, optimization: str = "-O3") -> capsc.Profile:
 
 def _measure(case: Case) -> dict[str, capsc.Profile]:
     click.echo(f"Measuring {case.name}", err=True)
-    library = {"kernels": "cmsis-nn", "library": _CMSIS_NN}
+    library = {"kernels": "cmsis-nn", "library": CMSIS_NN}
     build = case.compile("cortex-m4")
     return {
         "m4": profile(build),

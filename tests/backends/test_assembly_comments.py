@@ -12,7 +12,7 @@ from capsc.backends.emit.context import ConstantPool, EmitContext
 from capsc.compiler import pipeline
 from capsc.ir.ops import QBinary, QCopy, QCurve, QReduce, QRequantize, QTable
 from capsc.ir.targets import TARGETS
-from support import layers
+from support import layers, layers_16bit
 from support.integer import Graph
 
 REGISTER = r"\b(?:r\d+|lr|q\d)\b"
@@ -46,7 +46,8 @@ def routings(rng, graph):
 def test_every_routine_maps_its_registers_and_names_its_stack_slots(target):
     rng, graph = np.random.default_rng(0), Graph()
     kinds = layers.convs(), layers.convs(depthwise=True), layers.squashes(), layers.sums()
-    for add_layers in (loop_nests, routings, *kinds * 2, *[layers.pools()] * 5):
+    wide = *[layers_16bit.CONVS] * 5, layers_16bit.pools(), layers_16bit.sums()
+    for add_layers in (loop_nests, routings, *kinds * 2, *[layers.pools()] * 5, *wide):
         add_layers(rng, graph)
     program, _ = pipeline.emit(graph.model(), pipeline.Settings(TARGETS[target]))
     assembly = program.files["model_kernels.S"]

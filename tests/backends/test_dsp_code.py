@@ -11,11 +11,12 @@ from hypothesis import given
 from capsc.backends.arm.thumb import LOOP_BYTES
 from capsc.compiler import pipeline
 from capsc.ir.targets import TARGETS
-from support import layers, tool
+from support import layers, layers_16bit, tool
 from support.integer import Graph, device, stimuli
 
 ANY_LAYER = layers.convs() | layers.convs(depthwise=True) | layers.squashes() | layers.routings()
 ANY_LAYER |= layers.convs(weight_bits=4) | layers.routings(weight_bits=4)
+ANY_LAYER |= layers_16bit.CONVS | layers_16bit.pools() | layers_16bit.sums()
 
 
 def routines(loaded):
@@ -43,6 +44,15 @@ def test_hot_loops_fit_a_flash_cache(model):
         for name, span in spans.items():
             for loop in innermost_loops(machine.read(span.start, len(span)), span.start):
                 assert len(loop) < LOOP_BYTES, name
+
+
+@layers.builds(1)
+@given(model=layers.graphs(layers_16bit.convs() | layers_16bit.convs("pointwise"), 10))
+def test_a_16_bit_convolution_fits_a_flash_cache_with_its_loop_over_channels(model):
+    with device(model, "cortex-m4") as loaded:
+        _, spans = routines(loaded)
+    sizes = [len(span) for name, span in spans.items() if name.endswith("_multiply")]
+    assert sizes and max(sizes) <= LOOP_BYTES
 
 
 @layers.builds(2)

@@ -16,7 +16,7 @@ from capsc.compiler import pipeline
 from capsc.ir.errors import CapscWarning
 from capsc.ir.ops import QAveragePool, QLength, QMaxPool, QSelect, QTable
 from capsc.ir.targets import TARGETS
-from support import general, layers
+from support import general, layers, layers_16bit
 from support.integer import Graph, assert_exact, stimuli
 
 pytestmark = pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
@@ -80,6 +80,24 @@ def test_depthwise_convolutions_equal_the_reference(cores, l1, model):
 @layers.builds(2)
 @given(model=layers.graphs(layers.pools() | layers.sums() | layers.squashes(), 9))
 def test_pools_sums_and_squashes_equal_the_reference(cores, l1, model):
+    check(model, cores, l1)
+
+
+@pytest.mark.parametrize(("cores", "l1"), [(8, 9000), (3, None)])
+@pytest.mark.parametrize(
+    "generator",
+    [
+        layers_16bit.convs(widest=10) | layers_16bit.convs("dense", widest=10),
+        layers_16bit.convs("depthwise", widest=19) | layers_16bit.pools() | layers_16bit.sums(),
+    ],
+    ids=["conv", "channelwise"],
+)
+@layers.builds(1)
+@given(data=st.data())
+def test_layers_with_int16_inputs_equal_the_reference(cores, l1, generator, data):
+    model = data.draw(layers.graphs(generator, 8))
+    found = variants(model, cores, l1)
+    assert sum(each.startswith("pulp.") for each in found) >= 8, found
     check(model, cores, l1)
 
 

@@ -22,19 +22,26 @@ def zero_point(rng):
     return pick(rng, 0, 0, -32768, 32767, int(rng.integers(-32768, 32768)))
 
 
-def conv_of(rng, weights, bits=16, spare_drop=0, **geometry):
-    """A layer with those weights, which drops `spare_drop` more bits than it must."""
+def conv_of(rng, weights, bits=16, spare_drop=0, is_clamped=True, **geometry):
+    """A layer with those weights, which drops `spare_drop` more bits than it must.
+
+    Unless `is_clamped`, no input can take a result to the end of its range.
+    """
     filters = weights.reshape(len(weights), -1).astype(np.float64)
     reach = 32768 * np.abs(filters).sum(1).max()
     spread = 25000 * np.linalg.norm(filters, axis=1).max() + 2
+    spread = spread if is_clamped else 2 * reach
     for drop in range(32):
         size = max(int(spread) >> drop + spare_drop, 2)
         fields = requantization(rng, size, len(weights), bits)
-        if (reach / 2**drop + size) * 2 ** fields["shift"] < 2**31:
+        largest_bias = size // 2 if is_clamped else 100
+        if (reach / 2**drop + largest_bias) * 2 ** fields["shift"] < 2**31:
             break
+    if not is_clamped:
+        fields |= {"low": -(1 << bits - 1), "high": (1 << bits - 1) - 1}
     return ops.QConv(
         weights=weights,
-        bias=rng.integers(-size // 2, size // 2, len(weights)).astype(np.int32),
+        bias=rng.integers(-largest_bias, largest_bias, len(weights)).astype(np.int32),
         input_bits=16,
         weight_bits=8 * weights.itemsize,
         drop=drop + spare_drop,
