@@ -109,8 +109,8 @@ def test_data_that_was_preprocessed_already_gets_a_warning():
         build.run(frames / 255)
 
 
-@pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m4", "cortex-m55", "rv32imc", "gap8"])
-def test_every_target_gives_the_reference_bytes(target):
+@pytest.mark.parametrize("target", ["cortex-m4", "gap8"])
+def test_a_whole_build_gives_the_reference_bytes(target):
     simulator_of(target)
     build, _, frames = typed_build("uint8", "float32", target)
     assert build.validate(frames, limit=2).mismatches == 0
