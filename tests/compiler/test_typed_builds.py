@@ -117,9 +117,7 @@ def test_a_whole_build_gives_the_reference_bytes(target):
 
 
 @pytest.mark.parametrize("compiler", ["arm-none-eabi-gcc", "zig"])
-@pytest.mark.parametrize(
-    ("channels", "side", "preprocess"), [(1, 28, "x/255"), (3, 32, IMAGENET)]
-)
+@pytest.mark.parametrize(("channels", "side", "preprocess"), [(1, 28, "x/255"), (3, 32, IMAGENET)])
 def test_a_camera_frame_takes_at_most_4_instructions_a_value_and_no_second_buffer(
     channels, side, preprocess, compiler, monkeypatch
 ):
