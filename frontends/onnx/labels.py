@@ -68,8 +68,7 @@ class Labels:
         elif node.op_type in _LOOKUPS and (table := self._label_table(node)):
             labels = onnx.numpy_helper.to_array(table).tolist()
             if self._renumber(node, labels):
-                kind = np.int32 if table.data_type == ir.DataType.INT32 else np.int64
-                positions_array = np.arange(len(labels), dtype=kind)
+                positions_array = np.arange(len(labels), dtype=np.int64)
                 table.CopyFrom(onnx.numpy_helper.from_array(positions_array, table.name))
 
     def _label_table(self, node: onnx.NodeProto) -> onnx.TensorProto | None:
