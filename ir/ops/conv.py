@@ -21,6 +21,9 @@ from capsc.ir.ops.base import sparse
 from capsc.ir.ops.integer import RequantizingOp
 from capsc.ir.ops.window import WindowOp
 
+_VALUES_AT_ONCE = 1 << 20
+"""The reference runs small samples together, to spread NumPy's overhead, up to about this size."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QConv(WindowOp, RequantizingOp):
@@ -93,7 +96,10 @@ class QConv(WindowOp, RequantizingOp):
         return (least >> self.drop) + self.bias, (greatest >> self.drop) + self.bias
 
     def run(self, *inputs: Array) -> Array:
-        return np.stack([self.finish(self.sums(x[None]))[0] for x in inputs[0]])
+        x = inputs[0]
+        step = max(_VALUES_AT_ONCE // (x[0].size * max(math.prod(self.window), len(self.bias))), 1)
+        parts = (x[at : at + step] for at in range(0, len(x), step))
+        return np.concatenate([self.finish(self.sums(part)) for part in parts])
 
     def sums(self, x: Array) -> Array:
         """The int64 accumulators, bias included, for [samples, 1, H, W, C] inputs."""

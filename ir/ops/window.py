@@ -40,7 +40,8 @@ class WindowOp(IntegerOp):
         """[samples, 1, H, W, C] to a view [samples, 1, out H, out W, window H, window W, C]."""
         top, left, bottom, right = self.pads
         margins = [(max(top, 0), max(bottom, 0)), (max(left, 0), max(right, 0))]
-        x = np.pad(x, [(0, 0), (0, 0), *margins, (0, 0)], constant_values=fill)
+        if max(self.pads) > 0:
+            x = np.pad(x, [(0, 0), (0, 0), *margins, (0, 0)], constant_values=fill)
         rows = slice(max(-top, 0), x.shape[2] + min(bottom, 0))
         columns = slice(max(-left, 0), x.shape[3] + min(right, 0))
         spans = (self.span(0), self.span(1))
