@@ -7,13 +7,14 @@ import pytest
 
 import capsc
 from support import trained
+from support.floats import model_of
 
 X, FRESH = trained.pictures(), trained.pictures(16, seed=2)
 
 
-def losses(data=FRESH, model=None, calib=X, **options):
+def losses(data=FRESH, model=None, calib=X, output="scores", **options):
     result = capsc.compile(model or trained.cnn(), "host", calib=calib, **options).validate(data)
-    return result.losses, result.snr_db["scores"]
+    return result.losses, result.snr_db[output]
 
 
 @pytest.mark.parametrize(
@@ -89,3 +90,28 @@ def test_a_forgotten_preprocess_is_blamed_on_the_input(cli, here):
     worst = json.loads(cli(*command, "--preprocess", "x", "--json").stdout)["losses"][0]
     assert (worst["name"], worst["op"], worst["cause"]) == ("image", "Input", "saturation")
     assert worst["saturated"] > 95
+
+
+@pytest.mark.filterwarnings("ignore:.*loses accuracy")
+def test_layers_are_ranked_where_an_error_takes_one_out_of_its_domain():
+    text = """g (float[1, 6] x) => (float[1, 6] y) {
+        a = MatMul(x, w)
+        b = Mul(a, a)
+        c = MatMul(b, mixed)
+        y = Log(c)
+    }"""
+    model = model_of(text, w=(6, 6), mixed=np.diag([100, 1, 1, 1, 1, 1e-3]))
+    x = np.random.default_rng(0).normal(size=(20, 6))
+    ranked, _ = losses(x, model, x, output="y", activations="8")
+    assert sum(loss.share for loss in ranked) == pytest.approx(100, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*loses accuracy")
+@pytest.mark.parametrize(
+    ("x_gain", "y_gain", "flag"), [([99, 1], 1, "--input-type"), (1, [99, 1], "--output-type")]
+)
+def test_a_coarse_port_is_told_of_its_flag(x_gain, y_gain, flag):
+    w = np.array([[1, 2], [2, -1]]) / np.reshape(x_gain, (-1, 1)) * y_gain
+    model = model_of("g (float[1, 2] x) => (float[1, 2] y) { y = MatMul(x, w) }", w=w)
+    x = np.random.default_rng(0).normal(size=(40, 2)) * x_gain
+    assert flag in losses(x, model, x, output="y")[0][0].remedy

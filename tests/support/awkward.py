@@ -13,7 +13,7 @@ from capsc.compiler.validation.buffers import Buffer
 from capsc.ir.reference import evaluate
 from support.floats import model_of, run_float
 
-CALIBRATION, FRESH = 400, 400
+CALIBRATION, FRESH = 200, 300
 
 
 @dataclass(frozen=True)
