@@ -48,7 +48,7 @@ def sort_columns(path: Path, head: Head, shape: Shape, known: Sequence[str]) -> 
     found = Columns(list(range(head.width)))
     by_name = _find_all(known, head.names)
     spare = [at for at in found.features if at not in (by_name or ())]
-    counters = [at for at in spare if head.names and _counts(names[at], at)]
+    counters = [at for at in spare if head.names and _counts(head, at)]
     found.has_time = any(_TIME_NAME.fullmatch(words(names[at])) for at in counters)
     texts = [at for at in spare if not any(map(is_number, head.cells(at)))]
     _take_label(found, head, [at for at in spare if at not in counters], texts, size)
@@ -99,10 +99,11 @@ def _find_all(known: Sequence[str], names: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _counts(name: str, column: int) -> bool:
-    """Whether the name is that of a clock, or of an index among the first two columns."""
-    is_index = column < 2 and _INDEX_NAME.fullmatch(words(name))
-    return bool(is_index or _TIME_NAME.fullmatch(words(name)))
+def _counts(head: Head, column: int) -> bool:
+    """Whether it is named as a clock is, or as an index is and stands at either end."""
+    name = words(head.names[column])
+    is_index = column in (0, 1, head.width - 1) and _INDEX_NAME.fullmatch(name)
+    return bool(is_index or _TIME_NAME.fullmatch(name))
 
 
 def _take_label(found: Columns, head: Head, spare: list[int], texts: list[int], size: int) -> None:
@@ -113,7 +114,7 @@ def _take_label(found: Columns, head: Head, spare: list[int], texts: list[int], 
     named = [at for at in named if not _has_sibling(words(names[at]), "z", axes)]
     sure = [at for at in named if not _has_sibling(words(names[at]), "x", axes)]
     others = len(found.features) - sum(at not in named for at in texts)
-    others -= sum(_counts(names[at], at) for at in found.features if head.names and at not in texts)
+    others -= sum(_counts(head, at) for at in found.features if head.names and at not in texts)
     for candidates in (named, sure):
         if len(candidates) > 1 and others - len(candidates) == size:
             found.targets = candidates

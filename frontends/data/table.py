@@ -29,6 +29,8 @@ _DIGITS = re.compile(r"[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 _COMMENT = re.compile(r"\s*#(?![A-Z/0#]{2,}[!?]?[\t;|,])")
 """A row that begins with a spreadsheet's #N/A or #DIV/0! is a fault, not a comment."""
+_OPEN_CELL = re.compile(r'(^|[\t;|,] ?)"(?:[^"]|"")*+\Z')
+_MOST_CELL_LINES = 100
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2019": "'", "\ufeff": None, "\x1a": None}
@@ -147,13 +149,25 @@ class Table:
         with reading(str(self.path), UnicodeError), open_plain(self.path) as stream:
             # Only names can be in a legacy code page, and they need only stay distinct.
             text = io.TextIOWrapper(stream, self._encoding, "backslashreplace")
+            begun = ""
             for at, line in enumerate(iter(partial(text.readline, MAX_LINE), ""), 1):
                 if len(line) == MAX_LINE:
                     raise CapscError(f"Line {at} of {self.path} is too long to be a sample.")
                 line = line if line.isascii() else line.translate(_LOOKALIKES)
                 line = line.replace("\\xa0", " ")  # a code page's no-break space
+                if (begun := begun + line).count('"') % 2 and _goes_on(begun):
+                    continue
+                line, begun = begun, ""
                 if line.strip(" \t\n\x1a") and not _COMMENT.match(line):
                     yield at, line
+            if begun:
+                raise CapscError(f"{self.path} ends inside a quoted cell.", "Close the quote.")
+
+
+def _goes_on(row: str) -> bool:
+    """Whether a row with an odd number of quotes stops inside a cell, as a remark's lines may."""
+    is_short = row.count("\n") < _MOST_CELL_LINES
+    return is_short and not _COMMENT.match(row) and bool(_OPEN_CELL.search(row))
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -76,6 +76,7 @@ def test_a_header_that_names_channels_and_steps_is_followed(parse, name, is_inte
     [
         ("id,a,b,c,label,Remarks\n1,1613.5,2,3,1,ok\n2,4,5,6,0,\n", "Skipped.*'Remarks'"),
         ("a,b,c,label,note\n1613.5,2,3,1\n4,5,6,0,checked twice\n", "Skipped.*'note'"),
+        ('a,b,c,label,note,id\n1613.5,2,3,1,"two\nlines",1\n4,5,6,0,5" pipe,2', "'note'"),
         ("id,a,b,c,label\n,-,-,-,\n1,1613.5,2,3,1\n2,4,5,6,0\n", "Line 2.*units"),
         ("a,b,c,label\n°C,hPa,m/s\n1613.5,2,3,1\n4,5,6,0\n", "Line 2.*units"),
     ],
