@@ -44,7 +44,7 @@ def warn_if_poor(
     tuner: Tuner, quantized: ir.Model, is_shrunk: bool, settings: Settings, retry: Retry
 ) -> list[Closeness]:
     """Measure the outputs, and return that. `is_shrunk` says if weights are 4-bit or pruned."""
-    closeness = tuner.closeness(quantized)
+    closeness = tuner.verdict(quantized)
     if not (poor := [each for each in closeness if each.is_poor]):
         return closeness
     remedies, reached = _search(closeness, _limits(settings, is_shrunk), settings, retry)

@@ -25,6 +25,7 @@ from capsc.ir.data import InMemory, Samples
 from capsc.ir.errors import BudgetError, CapscError, CapscWarning, UsageError
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
+from capsc.ir.state import port_inputs
 from capsc.ir.targets import find_target
 from capsc.passes.quantize import OPERATORS
 from capsc.passes.quantize.prequantized import fixed_ranges
@@ -173,7 +174,7 @@ def _load(
                 stacklevel=1,
             )
         return model, samples, bundled
-    shapes = {name_of(value): shape_of(value) for value in model.graph.inputs}
+    shapes = {name_of(value): shape_of(value) for value in port_inputs(model.graph)}
     if calib is None:
         return model, None, bundled
     opened = open_samples(calib, shapes, preprocess, schema=schema)

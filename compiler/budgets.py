@@ -79,7 +79,9 @@ def judge(
 ) -> Analysis:
     if settings.shared_region is not None:
         # The arena and its stack take their part of the one region, and the rest is for flash.
-        ram = min(profile.ram_bytes or profile.arena_bytes, settings.shared_region)
+        ram = min(
+            profile.ram_bytes or profile.arena_bytes + profile.state_bytes, settings.shared_region
+        )
         flash = min(settings.flash or 0, settings.shared_region - ram)
         settings = dataclasses.replace(settings, ram=ram, flash=flash)
     reasons = [f"{error.cause} {error.next_step}" for error in refusals]

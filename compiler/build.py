@@ -27,7 +27,7 @@ from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
 from capsc.ir.outputs import Output
 from capsc.runners.board import Board
-from capsc.runners.manifest import port_bytes
+from capsc.runners.manifest import port_bytes, state_bytes
 
 
 class Build:
@@ -49,6 +49,8 @@ class Build:
         self.macs: int = self.manifest["macs"]
         self.weight_bytes: int = self.manifest["weight_bytes"]
         self.arena_bytes: int = self.manifest["arena_bytes"]
+        self.state_bytes: int = state_bytes(self.manifest)
+        """What the model keeps from one run to the next. 0 if it has no state."""
         self.inputs: list[dict[str, Any]] = self.manifest["inputs"]
         self.outputs: list[dict[str, Any]] = self.manifest["outputs"]
         self.layers: list[dict[str, Any]] = self.manifest["layers"]
@@ -76,12 +78,15 @@ class Build:
     ) -> Array | dict[str, Array]:
         """The dequantized output in the source's layout, with the samples as its batch axis.
 
-        A model with several outputs gives them by name.
+        A model with several outputs gives them by name. One with state starts from reset, and
+        takes the samples as consecutive steps.
         """
         executor, results = self._executor, list[list[bytes]]()
-        for _, stored in executor.batches(executor.open(x, preprocess, **reading)):
-            with executor.pool.running(split_samples(stored)) as running:
-                results += running
+        samples = executor.open(x, preprocess, **reading)
+        with executor.target() as target:
+            for _, stored in executor.batches(samples):
+                with target.running(split_samples(stored)) as running:
+                    results += running
         arrays = zip(executor.outputs, join_samples(executor.outputs, results), strict=True)
         named = {buffer.name: merge_batch(buffer.decode(stored)) for buffer, stored in arrays}
         return named if len(named) > 1 else named.popitem()[1]
@@ -93,8 +98,9 @@ class Build:
 
         `bytes` and a `.bin` file are the raw input buffers, one after another.
         """
-        inputs = self._one_sample(x, sample, preprocess, reading)
+        *earlier, inputs = self._up_to_sample(x, sample, preprocess, reading)
         with self._executor.pool.device() as device:
+            device.replay(earlier)
             return profiling.measure(device, inputs)
 
     def validate(
@@ -130,22 +136,22 @@ class Build:
             saved.save()
         return result
 
-    def _one_sample(
+    def _up_to_sample(
         self, x: Any, sample: int, preprocess: str | None, reading: dict[str, Any]
-    ) -> list[bytes]:
-        """The raw input buffers for `profile`."""
+    ) -> list[list[bytes]]:
+        """The raw input buffers for `profile`, after those of the steps that lead up to it."""
         if x is None:
             rng = np.random.default_rng(0)
-            return [buffer.noise(rng) for buffer in self._executor.inputs]
+            return [[buffer.noise(rng) for buffer in self._executor.inputs]]
         if isinstance(x, str | os.PathLike) and Path(x).suffix.lower() == ".bin":
             x = _read_raw(Path(x))
         if isinstance(x, bytes | bytearray):
             _check_sample(sample, 1)
-            return _split_raw(bytes(x), list(map(port_bytes, self.inputs)))
+            return [_split_raw(bytes(x), list(map(port_bytes, self.inputs)))]
         samples = self._executor.open(x, preprocess, limit=max(sample, 0) + 1, **reading)
         _check_sample(sample, len(samples))
-        _, stored = deque(self._executor.batches(samples), maxlen=1).pop()
-        return split_samples(stored)[-1]
+        steps = (x for _, stored in self._executor.batches(samples) for x in split_samples(stored))
+        return list(deque(steps, maxlen=None if self.state_bytes else 1))
 
 
 def load(folder: str | os.PathLike[str], library: str | os.PathLike[str] | None = None) -> Build:

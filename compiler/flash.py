@@ -67,7 +67,7 @@ def split_region(tuner: Tuner, pinned: Choices, settings: Settings) -> Settings:
     for optimize in dict.fromkeys((settings.optimize, "ram")):
         free = replace(settings, ram=None, optimize=optimize, shared_region=None)
         _, plan = emit(finish(tuner.quantize(pinned), pinned, free), free)
-        ram = min(plan.arena_bytes + settings.backend.stack_bytes, region)
+        ram = min(plan.ram_bytes + settings.backend.stack_bytes, region)
         flash = min(settings.flash or region, region - ram)
         split = replace(free, ram=ram, flash=flash)
         if _Sizes(tuner, split).flash_bytes(pinned) <= flash:

@@ -110,4 +110,4 @@ def _trial(source: ir.Model, samples: Samples | None, settings: Settings) -> lis
     quantized = tuner.quantize(choices)
     if settings.ram is not None:
         emit(finish(quantized, choices, settings), settings)
-    return tuner.closeness(quantized)
+    return tuner.verdict(quantized)

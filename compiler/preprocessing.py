@@ -10,6 +10,7 @@ from capsc.frontends.data.layout import Layout
 from capsc.frontends.data.samples import StoredSamples
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array, name_of, shape_of
+from capsc.ir.state import port_inputs
 
 
 class InputExpression:
@@ -17,7 +18,7 @@ class InputExpression:
 
     def __init__(self, text: str, model: ir.Model, samples: Samples | None) -> None:
         self._preprocess = Preprocess(text)
-        self._shapes = {name_of(value): shape_of(value) for value in model.graph.inputs}
+        self._shapes = {name_of(value): shape_of(value) for value in port_inputs(model.graph)}
         self._layouts = samples.layouts if isinstance(samples, StoredSamples) else {}
 
     def channels(self, input_name: str) -> Array:

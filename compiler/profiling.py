@@ -1,11 +1,11 @@
 """What one inference costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from capsc import runners
-from capsc.runners.manifest import port_dtype
+from capsc.runners.manifest import port_dtype, state_bytes
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,11 @@ class Profile:
     weight_bytes: int
     code_bytes: int | None
     ram_bytes: int | None
-    """Static RAM, which holds the arena, plus the stack at its deepest."""
+    """Static RAM, which holds the arena and the state, plus the stack at its deepest."""
     arena_bytes: int
     stack_bytes: int | None
     layers: list[LayerProfile]
+    state_bytes: int = field(default=0, kw_only=True)
 
 
 def measure(device: runners.Device, inputs: list[bytes]) -> Profile:
@@ -60,6 +61,7 @@ def measure(device: runners.Device, inputs: list[bytes]) -> Profile:
         code_bytes=image.code if image else None,
         ram_bytes=image.static_ram + (stack or 0) if image else None,
         arena_bytes=manifest["arena_bytes"],
+        state_bytes=state_bytes(manifest),
         stack_bytes=stack,
         layers=list(map(_layer, manifest["layers"], measured.layers)),
     )

@@ -10,6 +10,7 @@ from capsc.ir.data import Samples
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.quantization import Ranges, store_ranges, stored_ranges
+from capsc.ir.state import port_inputs
 from capsc.passes.quantize.calibrate import calibrate, ranged_names
 from capsc.passes.quantize.calibrate.levels import suit_levels
 from capsc.passes.quantize.calibrate.synthetic import guess_ranges, synthetic_pictures
@@ -37,7 +38,7 @@ def find_ranges(model: ir.Model, samples: Samples | None, preprocess: str | None
             each *= 255
         else:
             each[1::3] = 2 * each[1::3] - 1
-    shapes = {name_of(value): shape_of(value) for value in model.graph.inputs}
+    shapes = {name_of(value): shape_of(value) for value in port_inputs(model.graph)}
     assumed = "0 to 255 before --preprocess" if preprocess else "-1 to 1"
     if spanned:
         preprocess, assumed = None, "as wide as the model's own input range"

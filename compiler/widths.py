@@ -78,7 +78,7 @@ def _shortage(tuner: Tuner, precision: Precision, settings: Settings) -> str | N
 def _least_ram(tuner: Tuner, settings: Settings) -> int:
     backend, integer = settings.backend, finish(tuner.quantize({}), {}, settings)
     backend.legalize(integer, 0)
-    return backend.planner(integer).smallest().arena_bytes + backend.stack_bytes
+    return backend.planner(integer).smallest().ram_bytes + backend.stack_bytes
 
 
 def widened_layers(

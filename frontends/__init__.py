@@ -6,7 +6,7 @@ from typing import Any
 import onnx_ir as ir
 from onnx import ModelProto
 
-from capsc.frontends import files, tensorflow, tflite
+from capsc.frontends import files, state, tensorflow, tflite
 from capsc.frontends.capsules import recognize, refuse_label_inputs
 from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
@@ -25,9 +25,12 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     value. Constants are initializers. There is no control flow, shape arithmetic or dead node.
     Inputs and outputs keep their names and order, but unused inputs are dropped. Squashes,
     lengths and routing are `ai.capsc` ops, with Reshape and Transpose nodes round them.
+    State is as `ir/state.py` describes it.
     """
-    model = canonicalize(_to_onnx(source, options), options)
-    _refuse_state(model)
+    proto, tracing, pairs = state.expose_state(_to_onnx(source, options), options)
+    model = canonicalize(proto, tracing)
+    state.mark_states(model.graph, pairs)
+    state.suggest_states(model.graph)
     recognize(model.graph)
     if not options.outputs:
         refuse_label_inputs(model.graph)
@@ -48,14 +51,3 @@ def _to_onnx(source: Any, options: ImportOptions) -> ModelProto:
         f"A {type(source).__name__} is not a model that capsc can read.",
         "Pass a path, an onnx.ModelProto or a keras.Model. For PyTorch, use torch.onnx.export.",
     )
-
-
-def _refuse_state(model: ir.Model) -> None:
-    """A model with state must never be compiled as if it had none."""
-    if tflite.STATE_KEY in model.metadata_props:
-        raise CapscError(
-            "The model keeps state from one run to the next, in variables or in a recurrent "
-            "layer, and capsc cannot compile that.",
-            "Convert a version that takes a whole window in each run, or end the model before "
-            "its first layer with state, with --output.",
-        )

@@ -25,6 +25,10 @@ class ImportOptions:
     """Whole shapes, by input."""
     constants: Mapping[str, ArrayLike] = field(default_factory=dict)
     """The values that replace inputs, by input."""
+    state: str | Sequence[str] | Mapping[str, str] = ()
+    """Inputs, each with the output that is its value in the next run, or texts INPUT=OUTPUT."""
+    stateless: bool = False
+    """Whether all state is zeros before every run."""
     fit_data: Callable[[str, Sequence[int | None]], Shape | None] | None = None
     """Completes an input's shape, with None for each free size, from the calibration data."""
 

@@ -11,8 +11,9 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 DOMAIN = "ai.capsc"
-DOMAIN_VERSION = 1
-"""The format version of ONNX files that hold our ops."""
+DOMAIN_VERSION = 2
+"""The newest format version of ONNX files that hold our ops. Only a model with state needs it."""
+STATELESS_VERSION = 1
 OPSET = 21
 """The version of the standard ops in every graph past the frontends."""
 IR_VERSION = 10
@@ -69,6 +70,6 @@ def add_constant(graph: ir.Graph, name: str, array: Array) -> ir.Value:
 
 
 def new_model(name: str) -> ir.Model:
-    opsets = {"": OPSET, DOMAIN: DOMAIN_VERSION}
+    opsets = {"": OPSET, DOMAIN: STATELESS_VERSION}
     graph = ir.Graph([], [], nodes=[], name=name, opset_imports=opsets)
     return ir.Model(graph, ir_version=IR_VERSION, producer_name="capsc")

@@ -6,7 +6,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.attributes import choice, setting
-from capsc.ir.graph import Array, shape_of
+from capsc.ir.graph import Array, activations, constant_of, shape_of
 from capsc.ir.ops.copy import positions
 
 Move = Callable[[ir.Node, Array], list[Array]]
@@ -92,3 +92,21 @@ def moved_positions(node: ir.Node) -> list[Array]:
     """For each output of `node`, where in its first input every element comes from."""
     assert node.inputs[0] is not None
     return MOVES[node.op_type](node, positions(shape_of(node.inputs[0])))
+
+
+def only_moves(node: ir.Node) -> bool:
+    """Whether each element of its results is one of its activations', at a fixed place."""
+    inputs = activations(node)
+    if node.op_type == "Concat":
+        return len(inputs) == len(node.inputs)
+    return node.op_type in (*MOVES, "Gather") and inputs == list(node.inputs[:1])
+
+
+def moved_labels(node: ir.Node, labels: list[Array]) -> list[Array]:
+    """What a node that `only_moves` makes of arrays that stand for its activations."""
+    axis = node.attributes.get_int("axis", 0)
+    if node.op_type == "Concat":
+        return [np.concatenate(labels, axis)]
+    if node.op_type == "Gather":
+        return [np.asarray(labels[0].take(np.asarray(constant_of(node.inputs[1])), axis))]
+    return MOVES[node.op_type](node, labels[0])

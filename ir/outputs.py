@@ -11,6 +11,7 @@ import onnx_ir as ir
 
 from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
 from capsc.ir.movement import MOVES
+from capsc.ir.state import port_inputs, port_outputs
 
 Kind = Literal["classes", "binary", "capsules", "index", "vector", "values"]
 """How an output names a class.
@@ -83,9 +84,9 @@ class Output:
 
 def describe_outputs(model: ir.Model) -> list[Output]:
     """From the graph alone. Requires a float graph with static shapes."""
-    input_sizes = {math.prod(shape_of(value)) for value in model.graph.inputs}
+    input_sizes = {math.prod(shape_of(value)) for value in port_inputs(model.graph)}
     outputs = []
-    for value in model.graph.outputs:
+    for value in port_outputs(model.graph):
         if stored := value.metadata_props.get(_MEANING_KEY):
             outputs.append(Output(name_of(value), shape_of(value), *json.loads(stored)))
             continue
@@ -109,7 +110,7 @@ def store_kinds(integer: ir.Model, outputs: Sequence[Output]) -> None:
 
 def stored_kinds(integer: ir.Model) -> list[Kind]:
     stored = integer.metadata_props.get(_KINDS_KEY)
-    return json.loads(stored) if stored else ["values"] * len(integer.graph.outputs)
+    return json.loads(stored) if stored else ["values"] * len(port_outputs(integer.graph))
 
 
 def _sizes(shape: Shape) -> list[int]:

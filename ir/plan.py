@@ -11,6 +11,7 @@ import onnx_ir as ir
 from capsc.ir.graph import Array, Shape, activations, dtype_of, shape_of
 from capsc.ir.ops import IntegerOp, op_of
 from capsc.ir.ops.integer import row_count
+from capsc.ir.state_memory import StateMemory
 
 ALIGNMENT = 8
 """The arena and every buffer in it start at a multiple of this, the size of a doubleword."""
@@ -143,7 +144,7 @@ class Plan:
 
     groups: tuple[FusionGroup, ...]
     buffers: Mapping[ir.Value, Buffer]
-    """For each tensor that owns its bytes."""
+    """For each tensor that owns bytes of the arena."""
     lifetimes: Mapping[ir.Value, Lifetime]
     scratch: Mapping[Layer, Buffer]
     """Each layer's working memory. Nothing in it lasts from one step to the next."""
@@ -156,10 +157,16 @@ class Plan:
     """The name of the layer that runs at that moment."""
     accumulators: Mapping[Layer, Buffer] = field(default_factory=dict)
     """The partial results of each layer that keeps some between its steps, within one run."""
+    state: StateMemory = field(default_factory=StateMemory)
 
     @property
     def layers(self) -> list[Layer]:
         return [layer for group in self.groups for layer in group.layers]
+
+    @property
+    def ram_bytes(self) -> int:
+        """The arena and the state together."""
+        return self.arena_bytes + self.state.size
 
     @property
     def cycles(self) -> int:

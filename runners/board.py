@@ -15,14 +15,14 @@ import serial
 
 from capsc.ir.errors import CapscError
 from capsc.runners.machine import check_status
-from capsc.runners.manifest import Manifest, port_bytes
+from capsc.runners.manifest import Manifest, port_bytes, state_bytes
 
 _RESULT = struct.Struct("<iI")
 """What comes before the outputs in a reply: the run's status and its cycles."""
 # Frames are delimited and escaped as in SLIP (RFC 1055).
 _END, _ESCAPE = b"\xc0", b"\xdb"
 _ESCAPED_END, _ESCAPED_ESCAPE = b"\xdb\xdc", b"\xdb\xdd"
-_IDENTIFY, _RUN, _DAMAGED = b"I", b"R", b"D"
+_IDENTIFY, _RUN, _RESET, _DAMAGED = b"I", b"R", b"Z", b"D"
 _ATTEMPTS, _SILENT_ATTEMPTS = 8, 3
 _GREETING_SECONDS = 2.0
 _POLL_SECONDS = 0.02
@@ -61,6 +61,10 @@ class Board:
     def running(self, samples: Sequence[Sequence[bytes]]) -> Iterator[Iterator[list[bytes]]]:
         yield map(self.run, samples)
 
+    def reset(self) -> None:
+        """Set the state to real zeros. Only the harness of a model with state knows this."""
+        self._exchange(_RESET, b"", 0, self._timeout)
+
     def run(self, inputs: Sequence[bytes]) -> list[bytes]:
         sizes = map(port_bytes, self._manifest["outputs"])
         edges = list(accumulate(sizes, initial=_RESULT.size))
@@ -83,7 +87,9 @@ class Board:
         silences = 0
         for attempt in range(_ATTEMPTS):
             self.retries += attempt > 0
-            self._sequence = (self._sequence + 1) % 256
+            if attempt == 0 or not state_bytes(self._manifest):
+                # By a repeated number, a model with state knows not to take the step again.
+                self._sequence = (self._sequence + 1) % 256
             header = kind + bytes([self._sequence])
             frame = _encode(header + payload)
             allowed = seconds + (len(frame) + 2 * reply_size) * _BITS_PER_BYTE / self._baud

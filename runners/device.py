@@ -2,8 +2,8 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from capsc.ir.errors import UsageError
-from capsc.runners.machine import ARENA_PAINT, Cost, Footprint, Machine
-from capsc.runners.manifest import layer_outputs, port_bytes
+from capsc.runners.machine import ARENA_PAINT, Cost, Footprint, Machine, state_span
+from capsc.runners.manifest import layer_outputs, port_bytes, state_bytes
 from capsc.runners.program import Program
 
 Boot = Callable[[Program, Path], Machine]
@@ -59,16 +59,34 @@ class Device:
         self._plain.feed(inputs).run()
         return self._plain.outputs()
 
+    @contextmanager
+    def running(self, samples: Sequence[Sequence[bytes]]) -> Iterator[Iterator[list[bytes]]]:
+        """The outputs of the samples, which run in order."""
+        yield map(self.run, samples)
+
+    def reset(self) -> None:
+        """Set the state to real zeros, if the model has one."""
+        if state_bytes(self.program.manifest):
+            self._plain.machine.locate(len(self.program.ports) + 1)
+
+    def replay(self, steps: Sequence[Sequence[bytes]]) -> None:
+        """Bring any state to where those steps leave it, from reset."""
+        self.reset()
+        for inputs in steps:
+            self.run(inputs)
+
     def trace(self, inputs: Sequence[bytes]) -> list[bytes]:
         """Every output of every layer, in order, put together from its rows.
 
-        Rows that were not computed are zeros.
+        Rows that were not computed are zeros. The state stays as it is.
         """
         layers = [
             [(each, [bytes(each["row_bytes"])] * each["rows"]) for each in layer_outputs(layer)]
             for layer in self.program.manifest["layers"]
         ]
         machine = self._traced.feed(inputs)
+        if state_bytes(self.program.manifest):
+            self._traced.state = self._plain.state
 
         def on_row(layer: int, step: int) -> None:
             for buffer, rows in layers[layer]:
@@ -82,10 +100,14 @@ class Device:
     def profile(self, inputs: Sequence[bytes], by_layer: bool = True) -> Profile:
         """The totals are the plain program's; the traced one says how the layers share them."""
         count = len(self.program.manifest["layers"]) if by_layer else 0
+        state = self._plain.state
         plain = self._plain.feed(inputs).measure()
         if plain is None:
             return Profile(self.run(inputs), Cost(), [Cost()] * count, None, self.footprint)
-        traced = self._traced.feed(inputs).measure() if count else None
+        traced = None
+        if count:
+            self._traced.state = state
+            traced = self._traced.feed(inputs).measure()
         costs = [traced.by_layer.get(layer, Cost()) for layer in range(count)] if traced else []
         instructions = _share(plain.total.instructions, [cost.instructions for cost in costs])
         cycles = _share(plain.total.cycles, [cost.cycles for cost in costs])
@@ -121,6 +143,16 @@ class _Loaded:
         self._inputs, self._outputs = ports[:split], ports[split:]
         self.arena: int = machine.locate(0) - manifest["inputs"][0]["offset"]
         machine.write(self.arena, ARENA_PAINT * manifest["arena_bytes"])
+        self._state = state_span(machine, program)
+
+    @property
+    def state(self) -> bytes:
+        return self.machine.read(self._state.start, len(self._state)) if self._state else b""
+
+    @state.setter
+    def state(self, data: bytes) -> None:
+        if data:
+            self.machine.write(self._state.start, data)
 
     def feed(self, inputs: Sequence[bytes]) -> Machine:
         given, wanted = [len(data) for data in inputs], [size for _, size in self._inputs]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from capsc.ir.errors import CapscError
+from capsc.runners.manifest import state_bytes
 from capsc.runners.program import Program
 
 OnRow = Callable[[int, int], None]
@@ -62,7 +63,7 @@ class Machine(ABC):
 
     @abstractmethod
     def locate(self, port: int) -> int:
-        """The address of an input's or an output's buffer; the inputs are numbered first."""
+        """The address of an input's or an output's buffer, or of the state, in that order."""
 
     @abstractmethod
     def write(self, address: int, data: bytes) -> None: ...
@@ -89,13 +90,21 @@ def check_status(status: int) -> None:
         raise RunError(f"The model's run function returned {status}{why}.")
 
 
+def state_span(machine: Machine, program: Program) -> range:
+    """Where the state lies. Empty for a model that has none."""
+    size = state_bytes(program.manifest)
+    start = machine.locate(len(program.ports)) if size else 0
+    return range(start, start + size)
+
+
 class Surroundings:
-    """The RAM on both sides of the arena, which no run may change."""
+    """The RAM on both sides of the arena, which no run may change, but for the state."""
 
     def __init__(self, machine: Machine, program: Program, ram: range) -> None:
         start = machine.locate(0) - program.manifest["inputs"][0]["offset"]
         self._read, self._ram = machine.read, ram
         self._arena = range(start, start + program.manifest["arena_bytes"])
+        self._state = state_span(machine, program)
         self._untouched = self._contents()
 
     def check(self) -> None:
@@ -107,8 +116,14 @@ class Surroundings:
 
     def _contents(self) -> tuple[bytes, bytes]:
         """RAM below the arena and above it, each starting with its nearest byte."""
-        below = self._read(self._ram.start, self._arena.start - self._ram.start)[::-1]
-        return below, self._read(self._arena.stop, self._ram.stop - self._arena.stop)
+        below = self._without_state(self._ram.start, self._arena.start)[::-1]
+        return below, self._without_state(self._arena.stop, self._ram.stop)
+
+    def _without_state(self, start: int, stop: int) -> bytes:
+        data, state = self._read(start, stop - start), self._state
+        if not state or not start <= state.start < stop:
+            return data
+        return data[: state.start - start] + bytes(len(state)) + data[state.stop - start :]
 
 
 def supervise(work: Callable[[], Result], seconds: float, stop: Callable[[], None]) -> Result:

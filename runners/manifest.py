@@ -21,5 +21,13 @@ def port_bytes(port: Manifest) -> int:
 
 
 def layer_outputs(layer: Manifest) -> list[Manifest]:
-    """Each output of a layer: its tensor, and where its rows lie in the arena."""
-    return list(layer.get("outputs") or [layer["output"]])
+    """Each output of a layer: its tensor, and where its rows lie in the arena.
+
+    One that lies in the state is left out.
+    """
+    return [y for y in layer.get("outputs") or [layer["output"]] if not y.get("in_state")]
+
+
+def state_bytes(manifest: Manifest) -> int:
+    """0 for a model with no state."""
+    return int(manifest.get("state_bytes", 0))

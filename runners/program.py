@@ -6,7 +6,7 @@ from pathlib import Path
 
 from capsc.runners import toolchain
 from capsc.runners.libraries import Library
-from capsc.runners.manifest import Manifest
+from capsc.runners.manifest import Manifest, state_bytes
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,14 @@ class Program:
     def _probe(self) -> str:
         """The model's side of harness/probe.h."""
         name = self.manifest["name"]
+        functions = [port["function"] for port in self.ports]
+        functions += [f"{name}_state"] if state_bytes(self.manifest) else []
         cases = "".join(
-            f"    if (index == {index}) return (void *){port['function']}();\n"
-            for index, port in enumerate(self.ports)
+            f"    if (index == {index}) return (void *){function}();\n"
+            for index, function in enumerate(functions)
         )
+        if state_bytes(self.manifest):
+            cases += f"    if (index == {len(functions)}) {name}_reset();\n"
         tracer = f"void {name}_trace(int layer, int row) {{ capsc_probe_row(layer, row); }}\n"
         return (
             f"{(toolchain.HARNESS / 'probe.h').read_text()}"

@@ -19,6 +19,7 @@ from capsc.ir.outputs import THRESHOLD, Kind, stored_kinds
 from capsc.ir.plan import ALIGNMENT, Layer, Plan, size_of
 from capsc.ir.ports import PREPROCESS_KEY, Port, port_of
 from capsc.ir.quantization import QuantParams
+from capsc.ir.state import port_inputs, port_outputs
 from capsc.ir.targets import Target
 
 
@@ -150,8 +151,8 @@ def generate(
     }
     calls = {layer: emitters[layer](ctx) for layer, ctx in contexts.items()}
     weight_bytes = {layer: pool.weight_bytes[ctx.number] for layer, ctx in contexts.items()}
-    inputs = _endpoints(model.graph.inputs, f"{name}_input", plan)
-    outputs = _endpoints(model.graph.outputs, f"{name}_output", plan)
+    inputs = _endpoints(port_inputs(model.graph), f"{name}_input", plan)
+    outputs = _endpoints(port_outputs(model.graph), f"{name}_output", plan)
     outputs = [replace(x, kind=kind) for x, kind in zip(outputs, stored_kinds(model), strict=True)]
 
     environment = _environment(templates.packages)
@@ -159,6 +160,7 @@ def generate(
     environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
     environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
+    environment.globals["state"] = plan.state if plan.state.size else None
     environment.globals["preprocess"] = model.metadata_props.get(PREPROCESS_KEY)
 
     def render(paths: Mapping[str, str], **more: object) -> dict[str, str]:

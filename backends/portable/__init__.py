@@ -12,6 +12,7 @@ from capsc.backends.portable import (
     moves,
     pool,
     recurrent,
+    state,
 )
 
 KERNELS = [
@@ -22,6 +23,7 @@ KERNELS = [
     *elementwise.KERNELS,
     *moves.KERNELS,
     *pool.KERNELS,
+    *state.KERNELS,
     nest_kernel("portable", Dialect()),
     *recurrent.KERNELS,
 ]

@@ -115,6 +115,13 @@ model = _together(
         help="Replace an input by a value.",
     ),
     click.option(
+        "--state",
+        multiple=True,
+        metavar="INPUT=OUTPUT",
+        help="Keep this output as that input's value in the next run, starting from zeros.",
+    ),
+    click.option("--stateless", is_flag=True, help="Clear the model's state before every run."),
+    click.option(
         "--custom-objects", type=PATH, metavar="FILE.py", help="A Keras model's custom layers."
     ),
     click.option("--allow-code", is_flag=True, help="Let code stored in the model file run."),

@@ -44,7 +44,7 @@ def show_build(build: Build, folder: Path) -> None:
         {
             "MACs": number(build.macs),
             "Flash": _flash(build),
-            "RAM": f"{build.arena_bytes:,} bytes of arena (lower bound {bound:,}), plus stack",
+            "RAM": f"{build.arena_bytes:,} bytes of arena (lower bound {bound:,}){_state(build.state_bytes)}, plus stack",
             "L1": f"{l1:,} bytes, for {build.manifest['cores']} of the cluster's cores"
             if l1
             else "",
@@ -75,6 +75,10 @@ def _classes(build: Build) -> Sequence[str]:
 def _names(names: Sequence[str]) -> str:
     more = f" and {len(names) - _SHOWN_VALUES:,} more" if len(names) > _SHOWN_VALUES else ""
     return ", ".join(names[:_SHOWN_VALUES]) + more
+
+
+def _state(size: int) -> str:
+    return f", {size:,} of state" if size else ""
 
 
 def _library(build: Build) -> str:
@@ -146,6 +150,7 @@ def show_profile(profile: Profile) -> None:
     on_rtl = TARGETS[profile.target].cluster
     method = "of the RTL with modelled memory" if on_rtl else "modelled with no wait states"
     flash, ram = f"{profile.weight_bytes:,} of weights", f"{profile.arena_bytes:,} of arena"
+    ram += _state(profile.state_bytes)
     facts(
         {
             "Target": f"{profile.target}, built by {profile.compiler} -O3",
@@ -165,7 +170,11 @@ def show_fit(analysis: Analysis) -> None:
     shares = [
         f"{used / max(budget, 1):.0%} of {budget:,} bytes of {memory}"
         for memory, used, budget in (
-            ("RAM", analysis.ram_bytes or analysis.arena_bytes, analysis.ram_budget),
+            (
+                "RAM",
+                analysis.ram_bytes or analysis.arena_bytes + analysis.state_bytes,
+                analysis.ram_budget,
+            ),
             ("flash", analysis.flash_bytes or analysis.weight_bytes, analysis.flash_budget),
         )
         if budget is not None

@@ -11,13 +11,15 @@ from capsc.backends.emit.program import Endpoint, Program
 from capsc.compiler.settings import Settings
 from capsc.ir.builder import qparams
 from capsc.ir.graph import name_of, shape_of
+from capsc.ir.ops import QPushState, op_of
 from capsc.ir.ops.integer import row_count
 from capsc.ir.plan import Layer, Plan, size_of
+from capsc.ir.state import is_state
 from capsc.passes.tune.closeness import Closeness
 
 FORMAT_VERSION = 2
-"""The newest. A folder gets it only with typed ports, whose buffers and preprocessing a reader of
-version 1 would get wrong."""
+"""The newest. A folder gets it only with typed ports or state, which a reader of version 1 would
+get wrong."""
 
 
 def describe(
@@ -47,8 +49,9 @@ def describe(
         for layer in plan.layers
     ]
     cluster = settings.target.using(settings.cores).cluster
+    is_new = settings.input_type or settings.output_type or plan.state.size
     return {
-        "format_version": FORMAT_VERSION if settings.input_type or settings.output_type else 1,
+        "format_version": FORMAT_VERSION if is_new else 1,
         "name": settings.name,
         "build_id": program.build_id,
         "target": settings.target.name,
@@ -62,6 +65,8 @@ def describe(
         **settings.schema.to_manifest(),
         "arena_bytes": plan.arena_bytes,
         "arena_lower_bound": plan.lower_bound,
+        "state_bytes": plan.state.size,
+        "state": [_state(value, plan) for value in plan.state.buffers if is_state(value)],
         "l1_bytes": program.l1_bytes if cluster else None,
         "weight_bytes": sum(program.weight_bytes.values()),
         "macs": sum(layer.op.macs(*layer.input_shapes) for layer in plan.layers),
@@ -99,16 +104,30 @@ def _endpoint(end: Endpoint) -> dict[str, Any]:
     }
 
 
-def _output(layer: Layer, value: ir.Value, plan: Plan) -> dict[str, Any]:
-    params, buffer = qparams(value), plan.buffer(value)
-    rows = row_count(shape_of(value)) if layer.by_rows else 1
-    row_bytes = size_of(value) // rows
+def _tensor(value: ir.Value) -> dict[str, Any]:
+    params = qparams(value)
     return {
         "tensor": name_of(value),
         "shape": shape_of(value),
         "bits": params.bits,
         "scale": params.scale,
         "zero_point": params.zero_point,
+    }
+
+
+def _state(value: ir.Value, plan: Plan) -> dict[str, Any]:
+    buffer = plan.state.buffers[value]
+    is_ring = any(isinstance(op_of(node), QPushState) for node in value.consumers())
+    return _tensor(value) | {"offset": buffer.offset, "bytes": buffer.size, "ring": is_ring}
+
+
+def _output(layer: Layer, value: ir.Value, plan: Plan) -> dict[str, Any]:
+    if value in plan.state.buffers:
+        return _tensor(value) | {"in_state": True}
+    buffer = plan.buffer(value)
+    rows = row_count(shape_of(value)) if layer.by_rows else 1
+    row_bytes = size_of(value) // rows
+    return _tensor(value) | {
         "offset": buffer.offset,
         "row_bytes": row_bytes,
         "rows": rows,

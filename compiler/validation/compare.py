@@ -83,22 +83,27 @@ def validate(
     score = Score(executor.meanings)
     done = mismatches = 0
     first: tuple[int, list[Array]] | None = None
-    for batch, stored in executor.batches(samples):
-        results: list[list[bytes]] = []
-        with (board or executor.pool).running(split_samples(stored)) as running:
-            expected, floats = executor.reference(stored), executor.floats(batch)
-            for result in running:
-                results.append(result)
-                progress(done + len(results), len(samples))
-        wrong = [at for at, wanted in enumerate(split_samples(expected)) if results[at] != wanted]
-        if wrong and not first:
-            first = done + wrong[0], [x[wrong[:1]] for x in stored]
-        done, mismatches = done + len(results), mismatches + len(wrong)
-        arrays = zip(outputs, join_samples(outputs, results), strict=True)
-        got = [buffer.decode(x) for buffer, x in arrays]
-        score.add(got, floats, batch)
-        if predictions:
-            predictions.add(got)
+    earlier: list[list[Array]] = []
+    with executor.target(board) as target:
+        reference, source = executor.reference(), executor.floats()
+        for batch, stored in executor.batches(samples):
+            results: list[list[bytes]] = []
+            with target.running(split_samples(stored)) as running:
+                expected, floats = split_samples(reference(stored)), source(batch)
+                for result in running:
+                    results.append(result)
+                    progress(done + len(results), len(samples))
+            wrong = [at for at, wanted in enumerate(expected) if results[at] != wanted]
+            if wrong and not first:
+                own = [x[0 if executor.has_state else wrong[0] : wrong[0] + 1] for x in stored]
+                first = done + wrong[0], [*map(np.concatenate, zip(*earlier, own, strict=True))]
+            earlier += [stored] if executor.has_state and not first else []
+            done, mismatches = done + len(results), mismatches + len(wrong)
+            arrays = zip(outputs, join_samples(outputs, results), strict=True)
+            got = [buffer.decode(x) for buffer, x in arrays]
+            score.add(got, floats, batch)
+            if predictions:
+                predictions.add(got)
     mismatch, differing = locate_mismatch(executor, *first) if first else (None, {})
     if board and mismatch and not mismatch.layer:
         mismatch = replace(mismatch, detail="the board differs, though the simulator is right")
@@ -129,9 +134,14 @@ def _figures(board: Board) -> BoardFigures:
 def locate_mismatch(
     executor: Executor, sample: int, stored: list[Array]
 ) -> tuple[Mismatch, dict[int, int]]:
-    """Trace one sample: the first layer that differs, and how many values differ in each."""
+    """Trace one sample: the first layer that differs, and how many values differ in each.
+
+    It is the last in `stored`. Those before it are the steps that bring a state to that point.
+    """
+    *earlier, inputs = split_samples(stored)
     with executor.pool.device() as device:
-        traced = device.trace(split_samples(stored)[0])
+        device.replay(earlier)
+        traced = device.trace(inputs)
     pairs = zip(traced, executor.reference_layers(stored), strict=True)
     first, differing = None, Counter[int]()
     for index, layer in enumerate(executor.manifest["layers"]):

@@ -2,7 +2,9 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,11 +22,14 @@ from capsc.compiler.validation.buffers import Buffer
 from capsc.frontends.data import Schema, open_samples
 from capsc.ir.data import Batch, Samples
 from capsc.ir.errors import CapscError, UsageError
-from capsc.ir.graph import Array
+from capsc.ir.graph import Array, name_of
 from capsc.ir.outputs import Output, describe_outputs
 from capsc.ir.session import Session
+from capsc.ir.state import Stepper, states_of
 from capsc.passes.tune.attribution import Attribution, Blame
-from capsc.runners.manifest import layer_outputs
+from capsc.runners.board import Board
+from capsc.runners.device import Device
+from capsc.runners.manifest import layer_outputs, state_bytes
 from capsc.runners.reference import Reference
 
 _BATCH = 64
@@ -38,6 +43,7 @@ class Executor:
         self._files, self.manifest, self._library = files, manifest, library
         self.inputs = [Buffer.from_json(port) for port in manifest["inputs"]]
         self.outputs = [Buffer.from_json(port) for port in manifest["outputs"]]
+        self.has_state = bool(state_bytes(manifest))
 
     def open(
         self,
@@ -69,7 +75,7 @@ class Executor:
     @cached_property
     def meanings(self) -> list[Output]:
         """What each output means. An older folder records no kinds, and the graph's are used."""
-        described = {x.name: x for x in describe_outputs(self._graph("onnx/float.onnx"))}
+        described = {x.name: x for x in describe_outputs(self._source)}
         outputs = []
         for port in self.manifest["outputs"]:
             if (output := described.get(port["name"])) is None:
@@ -95,31 +101,64 @@ class Executor:
         write_folder(Path(folder.name), self._files)
         return pool
 
-    def reference(self, stored: Sequence[Array]) -> list[Array]:
-        return self._reference(self._feeds(stored))
+    @contextmanager
+    def target(self, board: Board | None = None) -> Iterator[runners.Pool | Board | Device]:
+        """What runs the C. With state, that is one device or the board, which starts from reset."""
+        if not self.has_state:
+            yield board or self.pool
+            return
+        with nullcontext(board) if board else self.pool.device() as target:
+            target.reset()
+            yield target
+
+    def reference(self) -> Callable[[Sequence[Array]], list[Array]]:
+        """A function from stored inputs to stored outputs. Any state goes on from call to call."""
+        return self._following([buffer.tensor for buffer in self.outputs])
 
     def reference_layers(self, stored: Sequence[Array]) -> list[Array]:
-        """Every output of every layer, in the order of `Device.trace`."""
+        """Every output of every layer for the last sample, in the order of `Device.trace`."""
         tensors = [y["tensor"] for layer in self.manifest["layers"] for y in layer_outputs(layer)]
-        return Reference(self._integer, tensors)(self._feeds(stored))
+        return self._following(tensors, last_only=True)(stored)
 
-    def floats(self, batch: Batch) -> list[Array]:
-        """The float model's outputs."""
-        samples = zip(*batch.inputs.values(), strict=True)
-        results = [self._float(dict(zip(batch.inputs, x, strict=True))) for x in samples]
-        return [np.stack([result[buffer.name] for result in results]) for buffer in self.outputs]
+    def _following(
+        self, tensors: list[str], last_only: bool = False
+    ) -> Callable[[Sequence[Array]], list[Array]]:
+        graph = self._integer.graph
+        names = [*tensors, *(name_of(state.output) for state in states_of(graph))]
+        reference = Reference(self._integer, names)
+        if not self.has_state:
+            return lambda stored: reference(self._feeds(stored))
+        step = Stepper(graph, lambda x: dict(zip(names, reference(x), strict=True)), batched=True)
+
+        def follow(stored: Sequence[Array]) -> list[Array]:
+            samples = (self._feeds([x[None] for x in each]) for each in zip(*stored, strict=True))
+            results = deque(map(step, samples), maxlen=1 if last_only else None)
+            return [np.concatenate([each[name] for each in results]) for name in tensors]
+
+        return follow
+
+    def floats(self) -> Callable[[Batch], list[Array]]:
+        """A function that gives the float model's outputs. Any state goes on from call to call."""
+        step = Stepper(self._source.graph, self._float)
+
+        def follow(batch: Batch) -> list[Array]:
+            samples = zip(*batch.inputs.values(), strict=True)
+            results = [step(dict(zip(batch.inputs, x, strict=True))) for x in samples]
+            return [np.stack([each[buffer.name] for each in results]) for buffer in self.outputs]
+
+        return follow
 
     def blames(self, samples: Samples) -> list[Blame]:
         """The error that each input and each layer adds to the outputs."""
-        source, quantized = self._graph("onnx/float.onnx"), self._graph("onnx/quantized.onnx")
+        source, quantized = self._source, self._graph("onnx/quantized.onnx")
         return Attribution(source, quantized).measure(quantized, samples)
 
     def _feeds(self, stored: Sequence[Array]) -> dict[str, Array]:
         return {buffer.tensor: x for buffer, x in zip(self.inputs, stored, strict=True)}
 
     @cached_property
-    def _reference(self) -> Reference:
-        return Reference(self._integer, [buffer.tensor for buffer in self.outputs])
+    def _source(self) -> ir.Model:
+        return self._graph("onnx/float.onnx")
 
     @cached_property
     def _integer(self) -> ir.Model:

@@ -7,9 +7,7 @@ import onnx
 
 from capsc.frontends.files import EXPORT_AGAIN
 from capsc.ir.errors import CapscError
-
-STATE_KEY = "ai.capsc.state"
-"""In a model's metadata: a JSON list of {"input": name, "output": name}."""
+from capsc.ir.state import STATE_KEY
 
 
 def state_of(proto: onnx.ModelProto) -> dict[str, str]:

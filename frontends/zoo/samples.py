@@ -13,6 +13,7 @@ from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.quantization import find_qparams
 from capsc.ir.session import Session
+from capsc.ir.state import port_inputs
 
 _MOST_BYTES = 1 << 26
 """A build keeps the inputs, so no further set is read once they take this much."""
@@ -22,11 +23,11 @@ _MOST_ERROR = 0.3
 
 def read_inputs(sets: list[Path], model: ir.Model, whole: bool) -> dict[str, Array]:
     """For each input, real values as [samples, *its shape]. `whole` says the model was not cut."""
-    shapes = {name_of(value): shape_of(value) for value in model.graph.inputs}
+    shapes = {name_of(value): shape_of(value) for value in port_inputs(model.graph)}
     parts: dict[str, list[Array]] = {name: [] for name in shapes}
     for folder in sets:
         stored = read_set(folder, shapes)
-        real = {name_of(v): _real(stored[name_of(v)], v) for v in model.graph.inputs}
+        real = {name_of(v): _real(stored[name_of(v)], v) for v in port_inputs(model.graph)}
         for batch in open_samples(real, shapes).batches(1):
             for name, x in batch.inputs.items():
                 parts[name].append(x)

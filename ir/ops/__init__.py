@@ -24,6 +24,7 @@ from capsc.ir.ops.running import QRunningAveragePool, QRunningMaxPool, RunningPo
 from capsc.ir.ops.select import QSelect
 from capsc.ir.ops.softmax import QSoftmax
 from capsc.ir.ops.squash import QLength, QSquash
+from capsc.ir.ops.state import QPushState, QReadState, QWriteState, StateUpdate
 from capsc.ir.ops.table import QCurve, QTable
 from capsc.ir.ops.window import WindowOp
 
@@ -54,6 +55,8 @@ __all__ = [
     "QMaxPool",
     "QNest",
     "QNormalize",
+    "QPushState",
+    "QReadState",
     "QRecurrent",
     "QReduce",
     "QRequantize",
@@ -66,11 +69,13 @@ __all__ = [
     "QSquash",
     "QTable",
     "QToFloat",
+    "QWriteState",
     "ReadInput",
     "Recurrence",
     "RequantizingOp",
     "RunningPoolOp",
     "Squash",
+    "StateUpdate",
     "WindowOp",
     "WriteOutput",
     "op_of",

@@ -9,9 +9,10 @@ import onnx
 import onnx_ir as ir
 
 from capsc.ir import gain as gains
-from capsc.ir.graph import DOMAIN, DOMAIN_VERSION, OPSET
+from capsc.ir.graph import DOMAIN, DOMAIN_VERSION, OPSET, STATELESS_VERSION
 from capsc.ir.graph_builder import GraphBuilder
 from capsc.ir.ops.base import Op, op_of
+from capsc.ir.state import record_states, states_of
 
 
 class Body(GraphBuilder):
@@ -81,7 +82,8 @@ def to_proto(model: ir.Model) -> onnx.ModelProto:
             key = function.SerializeToString()
             function.overload = str(len(overloads) or "")
             node.overload = overloads.setdefault(key, function).overload
-    model.opset_imports[DOMAIN] = DOMAIN_VERSION
+    record_states(model)
+    model.opset_imports[DOMAIN] = DOMAIN_VERSION if states_of(model.graph) else STATELESS_VERSION
     proto = ir.serde.serialize_model(model)
     proto.functions.extend(f for overloads in functions.values() for f in overloads.values())
     return proto

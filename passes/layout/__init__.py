@@ -16,6 +16,7 @@ from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import ConversionOp, IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import port_of, set_port
+from capsc.ir.state import is_state, mark_state, port_outputs, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import HWC, INTEGER, LAID_OUT, NO_UNUSED_NODES, PORTS
 from capsc.passes.layout.absorb import ABSORB
@@ -37,8 +38,11 @@ def lay_out(model: ir.Model) -> ir.Model:
             layout.views[node.outputs[0]] = View(view.base, index)
         elif type(op) not in ABSORB or not ABSORB[type(op)](layout, node, op):
             layout.keep(node, op)
-    for old in model.graph.outputs:
+    for old in port_outputs(model.graph):
         _add_output(layout, old)
+    new_states = filter(is_state, layout.builder.graph.inputs)
+    for (_, old), new in zip(states_of(model.graph), new_states, strict=True):
+        _add_output(layout, old, port_of(new).perm)
     remove_unused(layout.builder.graph)
     return layout.builder.model
 
@@ -51,6 +55,8 @@ def _add_input(layout: Layout, old: ir.Value) -> None:
         port = replace(port, perm=ordering_perm(wanted, image.shape) or port.perm)
     value = layout.builder.input(name_of(old), port.stored_shape, qparams(old))
     set_port(value, port)
+    if is_state(old):
+        mark_state(value)
     is_converted = any(isinstance(op_of(node), ConversionOp) for node in old.consumers())
     if is_converted and image is not None and image.size == np.prod(shape):
         value = layout.builder.reshape(value, image.shape)  # with the same rows, it works in place
@@ -85,11 +91,13 @@ def _through(node: ir.Node, index: Array) -> Array | None:
     return None if perm is None else index.transpose(perm)
 
 
-def _add_output(layout: Layout, old: ir.Value) -> None:
+def _add_output(layout: Layout, old: ir.Value, perm: tuple[int, ...] | None = None) -> None:
+    """In the order in which it lies, unless it must have that of `perm`."""
     port, view = port_of(old), layout.views[old]
-    perm = ordering_perm(view.index, shape_of(view.base)) if view.is_permutation else None
+    if perm is None and view.is_permutation:
+        perm = ordering_perm(view.index, shape_of(view.base))
     port = replace(port, perm=perm or port.perm)
-    value = layout.gather(View(view.base, view.index.transpose(port.perm)), port.name)
+    value = layout.arranged(old, lambda index: index.transpose(port.perm), port.name)
     if value.is_graph_input() or value.is_graph_output():
         value = layout.builder.reshape(value, port.stored_shape, always=True)
     set_port(value, port)

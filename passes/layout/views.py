@@ -89,12 +89,14 @@ class Layout:
             self.views[old] = View.of(value)
         return value
 
-    def arranged(self, old: ir.Value, arrange: Callable[[Array], Array]) -> ir.Value:
+    def arranged(
+        self, old: ir.Value, arrange: Callable[[Array], Array], name: str = ""
+    ) -> ir.Value:
         """An old tensor, in memory in another order than its own."""
         view = self.views[old]
         if QCopy.gathering(arrange(view.index), qparams(old).bits) is None:
             view = View.of(self.stored(old))
-        return self.gather(View(view.base, arrange(view.index)), name_of(old))
+        return self.gather(View(view.base, arrange(view.index)), name or name_of(old))
 
     def compact(self, old: ir.Value) -> View:
         """A view that is all of its base. A slice is copied, with its axes as they lay."""

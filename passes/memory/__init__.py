@@ -81,6 +81,10 @@ class Planner:
         orders = dict.fromkeys(map(tuple, (layers, frugal_order(layers, self._usage))))
         self._partitioners = [Partitioner(order, self._usage) for order in orders]
 
+    @property
+    def state_bytes(self) -> int:
+        return self._usage.state.size
+
     def fastest(self) -> Plan:
         return self._finish(_smallest(self._drafts(_SLOWDOWNS[0])))
 
@@ -160,6 +164,7 @@ class Planner:
                 max(each.offset + each.size for each in (*buffers, *scratch.values()))
             ),
             lower_bound=lower_bound,
+            state=self._usage.state,
             fullest=next(running, ""),
         )
 

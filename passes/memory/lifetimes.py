@@ -9,7 +9,9 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.graph import Array, dtype_of, tensors
+from capsc.ir.ops import StateUpdate
 from capsc.ir.plan import FusionGroup, Layer, Lifetime, row_bytes, size_of, storage_of
+from capsc.ir.state_memory import state_memory
 
 FOREVER = 1 << 40
 """A time after every step of any schedule."""
@@ -51,7 +53,8 @@ class Usage:
 
     def __init__(self, graph: ir.Graph, layers: Sequence[Layer]) -> None:
         cuts: dict[ir.Value, list[Array]] = defaultdict(list)
-        for value in tensors(graph):
+        self.state = state_memory(graph)
+        for value in filter(self._in_arena, tensors(graph)):
             cuts[storage_of(value)].append(np.arange(0, size_of(value) + 1, row_bytes(value)))
         self._edges = {value: functools.reduce(np.union1d, each) for value, each in cuts.items()}
         self._same_rows = {v for v, each in cuts.items() if len(set(map(len, each))) == 1}
@@ -60,16 +63,37 @@ class Usage:
         self._writes = {
             value: _writing_steps(layer, value, self._edges[value])
             for value, layer in self.producer.items()
+            if self._in_arena(value)
         }
         self._reads: dict[ir.Value, list[_Read]] = {value: [] for value in self._edges}
         self.needs: dict[Layer, list[tuple[Layer, list[int]]]] = {layer: [] for layer in layers}
         """For each layer, the producers of its inputs, each with `_Read.steps_needed`."""
         for layer in layers:
             for number, value in enumerate(map(storage_of, layer.inputs)):
+                if not self._in_arena(value):
+                    self.needs[layer] += [
+                        (other, [other.steps] * layer.steps)
+                        for other in self._earlier_users(layer, value, layers)
+                    ]
+                    continue
                 read = self._read(layer, number)
                 self._reads[value].append(read)
                 if value in self.producer:
                     self.needs[layer].append((self.producer[value], read.steps_needed))
+        self.followers: dict[Layer, dict[Layer, None]] = {layer: {} for layer in layers}
+        """For each layer, those that need it, in order."""
+        for layer in layers:
+            for needed, _ in self.needs[layer]:
+                self.followers[needed][layer] = None
+
+    def _in_arena(self, value: ir.Value) -> bool:
+        return value not in self.state.buffers
+
+    def _earlier_users(self, layer: Layer, state: ir.Value, layers: Sequence[Layer]) -> list[Layer]:
+        """A read of a state waits for its update. An update waits for all reads of what it was."""
+        if isinstance(layer.op, StateUpdate):
+            return [each for each in layers if each is not layer and state in each.inputs]
+        return [self.producer[state]] if state in self.producer else []
 
     @property
     def tensors(self) -> list[ir.Value]:

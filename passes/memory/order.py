@@ -37,15 +37,18 @@ def frugal_order(layers: Sequence[Layer], usage: Usage) -> list[Layer]:
 
 
 def _extend(prefix: _Prefix, layer: Layer, done: frozenset[Layer], usage: Usage) -> _Prefix:
-    held = prefix.held + sum(map(size_of, layer.outputs))
+    state = usage.state.buffers
+    held = prefix.held + sum(size_of(value) for value in layer.outputs if value not in state)
     freed = sum(
         size_of(value)
         for value in {*map(storage_of, layer.inputs), *layer.outputs}
-        if not usage.is_output(value) and done.issuperset(usage.readers(value))
+        if value not in state
+        and not usage.is_output(value)
+        and done.issuperset(usage.readers(value))
     )
     unblocked = [
         reader
-        for reader in dict.fromkeys(each for y in layer.outputs for each in usage.readers(y))
+        for reader in usage.followers[layer]
         if all(producer in done for producer, _ in usage.needs[reader])
     ]
     ready = (*unblocked, *(other for other in prefix.ready if other is not layer))

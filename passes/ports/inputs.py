@@ -21,6 +21,7 @@ from capsc.ir.quantization import (
     stored_ranges,
 )
 from capsc.ir.rewriting import hand_over, take_over
+from capsc.ir.state import port_inputs
 from capsc.passes.ports import formats
 from capsc.passes.ports.channels import MOST_CHANNELS, channel_count, shrunk
 from capsc.passes.ports.expression import Expression, Term
@@ -40,7 +41,7 @@ def type_inputs(
     builder = GraphBuilder(graph, before=graph[0])
     builder.tensor_names.reserve(value.name or "" for value in tensors(graph))
     builder.node_names.reserve(node.name or "" for node in graph)
-    for number, old in enumerate(list(graph.inputs)):
+    for number, old in enumerate(port_inputs(graph)):
         if old.dtype != ir.DataType.FLOAT:
             continue  # `check_support` refuses it
         name, fixed = name_of(old), find_qparams(old)

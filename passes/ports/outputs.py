@@ -22,6 +22,7 @@ from capsc.ir.outputs import describe_outputs, set_meaning
 from capsc.ir.ports import OutputType
 from capsc.ir.quantization import find_qparams, store_ranges, stored_ranges, weight_scales_of
 from capsc.ir.rewriting import take_over
+from capsc.ir.state import port_outputs
 from capsc.passes.ports.channels import (
     FEWEST_SAMPLES,
     MOST_CHANNELS,
@@ -62,7 +63,7 @@ def type_outputs(model: ir.Model, samples: Samples | None, kind: OutputType) -> 
         set_meaning(y, meaning)
         builder.emit("Identity", [x], [y], f"{meaning.name}.port")
     store_ranges(model, ranges)
-    for y in list(graph.outputs):
+    for y in port_outputs(graph):
         anchor = y.producer()
         assert anchor is not None
         scaling = _Scaling(np.ones(()), np.zeros(()))

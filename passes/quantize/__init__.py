@@ -12,11 +12,13 @@ from collections.abc import Sequence
 
 import onnx_ir as ir
 
+from capsc.ir.builder import qparams
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ops import WriteOutput, op_of
 from capsc.ir.ports import PORT_BITS, Port, set_port
 from capsc.ir.quantization import Ranges, Scheme, weight_scales_of
+from capsc.ir.state import mark_state, port_outputs, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
@@ -27,6 +29,8 @@ from capsc.passes.quantize.offsets import offset_tensors, written_wide
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule, Widths
 from capsc.passes.quantize.rules import OPERATORS, RULES, refusal, rule_for
+from capsc.passes.quantize.rules.moves import requantized
+from capsc.passes.quantize.state import share_state_ranges
 from capsc.passes.quantize.tuning import Tuning
 from capsc.passes.quantize.widths import choose_widths, wide_tensors, widenable
 
@@ -120,13 +124,18 @@ def _quantize(
         offsets = offset_tensors(model.graph, chains)
         widths.tensors.update(written_wide(model.graph, ranges, chains) & offsets)
     ranges = fit_ranges_to_readers(model.graph, ranges, chains, widths.tensors)
+    ranges = share_state_ranges(model.graph, ranges)
     q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets)
     if errors := _convert(q, nests.in_order(), rules):
         raise refusal(model.graph, errors)
     graph = q.builder.graph
-    for source in model.graph.outputs:
+    for source in port_outputs(model.graph):
         is_typed = isinstance(op_of(source.producer()), WriteOutput)
         value = q.integer(source, None if is_typed else PORT_BITS)
+        graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
+    for x, y in states_of(model.graph):
+        mark_state(state := q.integer(x))
+        value = requantized(q, y.producer() or x.consumers()[0], q.integer(y), qparams(state))
         graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
     sources = [*model.graph.inputs, *model.graph.outputs]
     for source, value in zip(sources, [*graph.inputs, *graph.outputs], strict=True):

@@ -11,6 +11,7 @@ from capsc.ir.attributes import constant_input, window_pads
 from capsc.ir.graph import activations, name_of, tensors
 from capsc.ir.movement import MOVES
 from capsc.ir.quantization import Ranges, find_qparams
+from capsc.ir.state import port_outputs, states_of
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.qparams import offset_gain
 from capsc.passes.quantize.rules.pools import is_global_pool
@@ -28,6 +29,7 @@ _GAIN_WORTH_A_LAYER = 4
 def offset_tensors(graph: ir.Graph, chains: Chains) -> set[ir.Value]:
     """The float tensors whose every reader takes an offset."""
     allowed: set[ir.Value] = set()
+    state = {end for each in states_of(graph) for end in each}  # it starts as zeros
 
     def takes(reader: ir.Node) -> bool:
         if reader in chains.roots:
@@ -39,7 +41,7 @@ def offset_tensors(graph: ir.Graph, chains: Chains) -> set[ir.Value]:
         return reader.op_type in (*_FOLDING, *_COMPARING, "WriteOutput")
 
     for value in reversed(list(tensors(graph))):
-        if not find_qparams(value) and all(map(takes, value.consumers())):
+        if not find_qparams(value) and value not in state and all(map(takes, value.consumers())):
             allowed.add(value)
     return allowed
 
@@ -50,7 +52,7 @@ def written_wide(graph: ir.Graph, ranges: Ranges, chains: Chains) -> frozenset[i
     With 16 bits they keep their detail, until a requantization gives the output its offset.
     """
     found = set()
-    for value in graph.outputs:
+    for value in port_outputs(graph):
         if offset_gain(ranges.get(name_of(value), (0, 0))) < _GAIN_WORTH_A_LAYER:
             continue
         while (node := value.producer()) and node not in chains.roots and _passes_on(node):

@@ -17,6 +17,7 @@ from capsc.ir.ops import IntegerOp, QCopy, QRequantize
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import PORT_BITS, buffer_qparams
 from capsc.ir.quantization import QuantParams, Range, Ranges, Scheme, find_qparams
+from capsc.ir.state import is_state
 from capsc.passes.quantize.qparams import (
     NARROW_BITS,
     WIDE_BITS,
@@ -127,12 +128,17 @@ class Quantizer:
             value: self.builder.input(
                 name_of(value),
                 shape_of(value),
-                buffer_qparams(value) or self.choose_qparams(value, PORT_BITS, offset=True),
+                self._input_qparams(value),
             )
             for value in graph.inputs
         }
         self._converted: dict[tuple[ir.Value, int], ir.Value] = {}
         self._fused: set[ir.Node] = set()
+
+    def _input_qparams(self, value: ir.Value) -> QuantParams:
+        if is_state(value):
+            return self.choose_qparams(value)
+        return buffer_qparams(value) or self.choose_qparams(value, PORT_BITS, offset=True)
 
     def is_done(self, node: ir.Node) -> bool:
         return node in self._fused

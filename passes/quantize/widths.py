@@ -5,7 +5,7 @@ loses. Element-wise arithmetic wants them too, except on feature maps: whatever 
 convolution or a pool, and any large image, where twice the RAM would buy little.
 
 Convolutions, dense layers and pools read 16 bits only where a tensor is widened: by a `Precision`,
-or because the source model has it so.
+because the source model has it so, or because it is a state that recurs.
 """
 
 import math
@@ -16,10 +16,12 @@ import onnx_ir as ir
 
 from capsc.ir.graph import activations, dtype_of, shape_of, tensors
 from capsc.ir.quantization import find_qparams
+from capsc.ir.state import port_inputs
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.qparams import WIDE_BITS
 from capsc.passes.quantize.quantizer import Rule, Widths
 from capsc.passes.quantize.source import has_wide_weights
+from capsc.passes.quantize.state import wide_carriers
 from capsc.passes.quantize.tuning import Tuning
 
 _LARGE_IMAGE = 4096
@@ -34,14 +36,25 @@ def choose_widths(
     narrow = {node for node, layer in tuning.items() if layer.choice.bits == 4}
     widened = {value for value in tensors(graph) if _fixed_bits(value) == WIDE_BITS}
     widened |= precision.tensors & widenable(graph, rules, narrow)
+    readers = _spread(graph, rules, widened, narrow)
+    if carriers := wide_carriers(graph, wide_tensors(graph, rules) | widened):
+        widened |= carriers
+        readers = _spread(graph, rules, widened, narrow)
+    weights = {*precision.weights, *filter(has_wide_weights, readers)} - narrow
+    return Widths(wide_tensors(graph, rules) | widened, widened, readers, weights)
+
+
+def _spread(
+    graph: ir.Graph, rules: Mapping[ir.Node, Rule], widened: set[ir.Value], narrow: set[ir.Node]
+) -> set[ir.Node]:
+    """Add to `widened` the results that keep its width. Returns the nodes that read any of it."""
     readers = set()
     for node in graph:
         if node not in narrow and not widened.isdisjoint(activations(node)):
             readers.add(node)
             if _keeps_width(node, rules[node]):
                 widened.update(value for value in node.outputs if not find_qparams(value))
-    weights = {*precision.weights, *filter(has_wide_weights, readers)} - narrow
-    return Widths(wide_tensors(graph, rules) | widened, widened, readers, weights)
+    return readers
 
 
 def widenable(
@@ -94,7 +107,7 @@ def wide_tensors(graph: ir.Graph, rules: Mapping[ir.Node, Rule]) -> set[ir.Value
             features.add(value)
         if not find_qparams(value) and any(map(wants_wide, value.consumers())):
             wide.add(value)
-    return wide - set(graph.inputs)
+    return wide - set(port_inputs(graph))
 
 
 def _is_large(value: ir.Value) -> bool:

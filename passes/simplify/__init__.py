@@ -16,6 +16,7 @@ from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
 from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window
 from capsc.passes.simplify.weights import absorb_followers, fold_forward
+from capsc.passes.state.unpack import unpack_states
 
 __all__ = ["LOWERINGS", "simplify"]
 
@@ -23,6 +24,7 @@ __all__ = ["LOWERINGS", "simplify"]
 @graph_pass(requires=[FLOAT], ensures=[FLOAT, SIMPLIFIED, NO_UNUSED_NODES])
 def simplify(model: ir.Model) -> None:
     graph = model.graph
+    unpack_states(model)
     for node in graph:
         if node.op_type == "MaxPool" and not any(map(is_used, node.outputs[1:])):
             node.resize_outputs(1)

@@ -25,6 +25,8 @@ from capsc.ir.plan import layers_of
 from capsc.ir.quantization import QuantParams
 from capsc.ir.reference import trace
 from capsc.ir.session import Session
+from capsc.ir.state import port_outputs, states_of
+from capsc.passes.quantize.calibrate import observe
 from capsc.passes.quantize.prequantized import fixed_ranges
 from capsc.passes.tune.weighing import Weighing
 
@@ -76,14 +78,15 @@ class Attribution:
     """For a float graph, and any integer graph that differs from `integer` in its weights alone."""
 
     def __init__(self, source: ir.Model, integer: ir.Model) -> None:
+        self._source = source
         self._inputs = [name_of(value) for value in source.graph.inputs]
         self._outputs = describe_outputs(source)
         self._counterparts = _counterparts(source, integer)
-        self._last = _writers(integer.graph.outputs)
+        self._last = _writers(port_outputs(integer.graph))
         self._fixed = fixed_ranges(source).keys()
         self._inner = [name for name in self._counterparts if name not in self._inputs]
         self._own = Session(_tapped(source, self._inner), [f"{n}.own" for n in self._inner])
-        self._ends = Session(_tapped(source, self._inner))
+        self._ends = Session(_tapped(source, self._inner), [y.name for y in self._outputs])
         self._work = sum(
             layer.op.macs(*layer.input_shapes) + _MACS_PER_VALUE * math.prod(shape_of(layer.output))
             for layer in layers_of(integer.graph)
@@ -106,10 +109,7 @@ class Attribution:
             if apart is None or (name in apart and tensor in self._inner)
         }
         affordable = _MOST_WORK // max(self._work * len(blames), 1)
-        firsts = [
-            {name: each[0] for name, each in batch.inputs.items()}
-            for batch in itertools.islice(samples.batches(1), _MOST_SAMPLES)
-        ]
+        firsts = self._first_inputs(samples)
         exacts = [self._disturbed(x, {}) for x in firsts]
         weighing = Weighing(self._outputs, [np.stack(each) for each in zip(*exacts, strict=True)])
         count = min(max(affordable, _FEWEST_SAMPLES), len(firsts))
@@ -131,6 +131,15 @@ class Attribution:
                 outputs = self._disturbed(x, {tensor: error})
                 blame.noise += weighing.noise(outputs, exact) / count
         return list(blames.values())
+
+    def _first_inputs(self, samples: Samples) -> list[dict[str, Array]]:
+        """With the state that the float model has at each sample, if it has any."""
+        if states_of(self._source.graph):
+            seen: Iterable[Mapping[str, Array]] = observe(self._source, samples, [])
+        else:
+            seen = ({k: x[0] for k, x in batch.inputs.items()} for batch in samples.batches(1))
+        firsts = itertools.islice(seen, _MOST_SAMPLES)
+        return [{name: each[name] for name in self._inputs} for each in firsts]
 
     def _results(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """What each float layer computes, when it reads the `given` tensors in place of its own."""

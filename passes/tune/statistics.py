@@ -9,6 +9,7 @@ import onnx_ir as ir
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.quantization import Ranges
+from capsc.ir.state import states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, SIMPLIFIED
 from capsc.passes.quantize.calibrate import observe
@@ -20,6 +21,7 @@ _MOST_VALUES = 24 << 20
 _FEWEST_ROWS, _ENOUGH_ROWS = 16, 4096
 _MOST_HELD, _MOST_HELD_MACS = 200, 10**9
 _MOST_SPARE, _MOST_SPARE_MACS = 800, 2 * 10**8
+_MOST_STEPS = 2000
 _FEWEST_TO_SPLIT = 10
 """The fewest samples of which a fifth, two, can be held out."""
 
@@ -35,6 +37,8 @@ class CalibrationStatistics:
     """The same for some of the other samples, which settle a verdict that `held` leaves open."""
     is_split: bool
     """With very few samples, all of them are both fitted to and held."""
+    recording: dict[str, Array]
+    """For a model with state, the same for its first steps, all in a row. Otherwise empty."""
 
 
 @graph_pass(requires=[FLOAT, SIMPLIFIED])
@@ -45,14 +49,18 @@ def gather(
     held_at = _held_aside(model, len(samples), layers)
     others = [index for index in range(len(samples)) if index not in held_at]
     count = min(len(others), _affordable(model, layers, _MOST_SPARE, _MOST_SPARE_MACS))
-    spare_at = {others[at] for at in _spread(count, len(others))}
+    has_state = bool(states_of(model.graph))
+    spare_at = {others[at] for at in _spread(count, len(others), has_state)}
     is_split = len(samples) >= _FEWEST_TO_SPLIT
     fitted = len(samples) - len(held_at) * is_split
     samplers = [_RowSampler(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
     histograms = {name: np.zeros(BINS) for name in clippable(model, layers)}
-    held, spare, number = [], [], 0
+    held, spare, recording, number = [], [], [], 0
+    steps = _affordable(model, layers, _MOST_STEPS, _MOST_HELD_MACS) if has_state else 0
     names = [*histograms, *(layer.input for layer in layers)]
     for index, tensors in enumerate(observe(model, samples, names)):
+        if index < steps:
+            recording.append({name: tensors[name] for name in inputs})
         if index in spare_at:
             spare.append({name: tensors[name] for name in inputs})
         if index in held_at:
@@ -70,6 +78,7 @@ def gather(
         _with_outputs(model, held),
         _with_outputs(model, spare),
         is_split,
+        _with_outputs(model, recording),
     )
 
 
@@ -86,7 +95,8 @@ def _with_outputs(model: ir.Model, samples: list[dict[str, Array]]) -> dict[str,
 def _held_aside(model: ir.Model, count: int, layers: list[Weighted]) -> set[int]:
     """Up to a fifth."""
     affordable = max(_affordable(model, layers, _MOST_HELD, _MOST_HELD_MACS), 4)
-    return _spread(min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable), count)
+    chosen = min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable)
+    return _spread(chosen, count, bool(states_of(model.graph)))
 
 
 def _affordable(model: ir.Model, layers: list[Weighted], most: int, most_macs: int) -> int:
@@ -95,8 +105,15 @@ def _affordable(model: ir.Model, layers: list[Weighted], most: int, most_macs: i
     return min(most, most_macs // max(macs, 1), _MOST_VALUES // values)
 
 
-def _spread(chosen: int, count: int) -> set[int]:
-    """So many of `count` indices, spread evenly, since data is often sorted by class."""
+def _spread(chosen: int, count: int, in_stretches: bool = False) -> set[int]:
+    """So many of `count` indices, spread evenly, since data is often sorted by class.
+
+    Steps of a recording come in stretches, over which the errors in a state can add up.
+    """
+    if in_stretches and chosen > 1:
+        length = min(math.isqrt(2 * chosen), chosen)
+        firsts = _spread(chosen // length, count // length)
+        return {first * length + step for first in firsts for step in range(length)}
     return {(2 * n + 1) * count // (2 * chosen) for n in range(chosen)}
 
 

@@ -16,12 +16,14 @@ from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of
 from capsc.ir.outputs import describe_outputs
 from capsc.ir.quantization import Ranges, Scheme
+from capsc.ir.state import states_of
 from capsc.passes.quantize import quantize
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.tuning import Choice, Choices, LayerTuning, Tuning
 from capsc.passes.tune.clipping import clipped
 from capsc.passes.tune.closeness import Closeness, compare
 from capsc.passes.tune.layers import weighted_layers
+from capsc.passes.tune.recording import follow
 from capsc.passes.tune.statistics import gather
 from capsc.passes.tune.weighing import Weighing
 
@@ -53,6 +55,7 @@ class Tuner:
         self.meanings = describe_outputs(model)
         """What each output means."""
         self._spare: dict[str, Array] = {}
+        self._recording: dict[str, Array] = {}
         self._is_split = False
         self._plain = {layer.node: LayerTuning() for layer in self.layers}
         self._fitted = self._default = self._plain
@@ -87,6 +90,11 @@ class Tuner:
 
     def outputs(self, integer: ir.Model, held: Mapping[str, Array]) -> list[Array]:
         """The real outputs of a graph from `quantize`, for some of the held samples."""
+        if states_of(integer.graph):
+            ports = zip(
+                integer.graph.outputs, follow(self.model.graph, integer, held), strict=False
+            )
+            return [qparams(value).dequantize(stored) for value, stored in ports]
         feeds = {name_of(v): qparams(v).quantize(held[name_of(v)]) for v in integer.graph.inputs}
         batches = [
             reference.evaluate(integer, {name: x[at : at + _BATCH] for name, x in feeds.items()})
@@ -98,6 +106,13 @@ class Tuner:
     def closeness(self, integer: ir.Model) -> list[Closeness]:
         """How each output of a graph from `quantize` follows float. Empty with no samples."""
         return self._judge(integer, self.outputs(integer, self.held)) if self.held else []
+
+    def verdict(self, integer: ir.Model) -> list[Closeness]:
+        """As `closeness`. A model with state is judged on one long stretch of its recording."""
+        if not self._recording:
+            return self.closeness(integer)
+        got = self.outputs(integer, self._recording)
+        return compare(self.meanings, got, self._floats(self._recording))
 
     def _judge(self, integer: ir.Model, got: list[Array]) -> list[Closeness]:
         """From the outputs for the held samples.
@@ -128,6 +143,7 @@ class Tuner:
     def _refine(self, samples: Samples) -> None:
         statistics = gather(self.model, samples, self.ranges, self.layers)
         self.held, self._spare = statistics.held, statistics.spare
+        self._recording = statistics.recording
         self._is_split = statistics.is_split
         self.meanings = [output.given(self.held[output.name]) for output in self.meanings]
         self._fitted = {

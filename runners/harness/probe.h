@@ -2,7 +2,8 @@
 #ifndef CAPSC_PROBE_H
 #define CAPSC_PROBE_H
 
-/* The buffer of an input or an output; the inputs are numbered first. */
+/* The buffer of an input or an output, with the inputs numbered first; after those, the state.
+ * The next number resets the state, and gives null. */
 void *capsc_probe_port(int index);
 int capsc_probe_run(void);
 

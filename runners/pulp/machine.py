@@ -7,6 +7,7 @@ from capsc.ir.errors import CapscError
 from capsc.ir.targets import Cluster
 from capsc.runners.image import Image, read_image
 from capsc.runners.machine import Cost, Measurement, RunError
+from capsc.runners.manifest import Manifest, state_bytes
 from capsc.runners.program import Program
 from capsc.runners.pulp.simulator import simulator
 from capsc.runners.served import ServedMachine
@@ -44,13 +45,14 @@ class ClusterMachine(ServedMachine):
                 f"The linked program takes {size:,} bytes, and L2 has {chip.l2_bytes:,}.",
                 "Make the model smaller, or choose a chip with more L2.",
             )
+        writable = _writable(image, manifest)
         data = image.symbols["data_start"], image.symbols["controller_stack_top"]
-        arguments = map(str, (chip.l1_bytes, chip.l2_bytes, *data, manifest["arena_bytes"]))
+        arguments = map(str, (chip.l1_bytes, chip.l2_bytes, *data, len(writable)))
         super().__init__([command, *arguments], scratch, program.time_limit * _SLOWDOWN)
         try:
             for address, contents in image.contents.items():
                 self.write(address, contents)
-            self._ask(_SET_ARENA, self.locate(0) - manifest["inputs"][0]["offset"])
+            self._ask(_SET_ARENA, self.locate(0) - manifest["inputs"][0]["offset"] + writable.start)
         except BaseException:
             self.close()
             raise
@@ -75,6 +77,15 @@ class ClusterMachine(ServedMachine):
 
         cause = re.sub(r"pc (0x\w+)", function, log) or f"exit status {status}"
         return RunError(f"The model failed on the simulated cluster: {cause}.")
+
+
+def _writable(image: Image, manifest: Manifest) -> range:
+    """The span of L2 that holds the arena and any state, in bytes from the start of the arena."""
+    arena, name = range(manifest["arena_bytes"]), manifest["name"]
+    if not (size := state_bytes(manifest)):
+        return arena
+    start = image.symbols[f"{name}_own_state"] - image.symbols[f"{name}_arena"]
+    return range(min(start, 0), max(start + size, arena.stop))
 
 
 def _between(start: tuple[int, ...], end: tuple[int, ...], earlier: Cost) -> Cost:

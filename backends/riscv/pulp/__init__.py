@@ -17,6 +17,7 @@ from capsc.backends.riscv.pulp import (
     pulp_nn,
     recurrent,
     routing,
+    state,
 )
 from capsc.backends.riscv.pulp.l2 import check_l2
 from capsc.backends.riscv.pulp.memory import L1
@@ -49,6 +50,7 @@ class Pulp(Backend):
     def kernels(self) -> list[Kernel]:
         chip = self._chip
         tuned = [
+            *state.KERNELS,
             Kernel("pulp.add", [QAdd], partial(items.add, chip), ANY_WIDTH),
             Kernel("pulp.conv", [QConv], partial(conv.conv, chip)),
             Kernel("pulp.conv16", [QConv], partial(conv_16bit.conv, chip), [16]),

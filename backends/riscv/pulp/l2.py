@@ -20,12 +20,13 @@ def check_l2(target: Target, program: Program, plan: Plan) -> None:
         len(_INSTRUCTION.findall(text)) for path, text in program.files.items() if path[-2:] == ".S"
     )
     weights, code = sum(by_layer.values()), _CODE_BYTES + 4 * instructions
-    if (excess := weights + plan.arena_bytes + code - l2) > 0:
+    if (excess := weights + plan.ram_bytes + code - l2) > 0:
+        memory = "arena and state" if plan.state.size else "arena"
         heaviest = max(by_layer, key=by_layer.__getitem__)
         raise CapscError(
             f"The model does not fit the {l2:,} bytes of L2 on {target.name}, by {excess:,}. "
             f"It has {weights:,} bytes of weights ({by_layer[heaviest]:,} in layer "
-            f"'{heaviest.name}') and {plan.arena_bytes:,} of arena (set by layer "
+            f"'{heaviest.name}') and {plan.ram_bytes:,} of {memory} (set by layer "
             f"'{plan.fullest}'), and {code:,} are kept for code and the SDK.",
             "Make the model smaller, shrink its weights with --flash, or take a chip with more L2.",
         )

@@ -12,6 +12,7 @@ from capsc.ir.graph import Array, dtype_of, name_of, tensors
 from capsc.ir.ops import AttentionRouting, op_of, to_proto
 from capsc.ir.quantization import Ranges
 from capsc.ir.session import Session
+from capsc.ir.state import Stepper, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
 
@@ -31,7 +32,10 @@ def ranged_names(model: ir.Model) -> list[str]:
 
 
 def observe(model: ir.Model, samples: Samples, names: Sequence[str]) -> Iterator[dict[str, Array]]:
-    """The named tensors and the inputs, for one sample after another."""
+    """The named tensors and the inputs, for one sample after another.
+
+    Samples that come with no state are the steps of a recording, and the model keeps its own.
+    """
     proto = to_proto(model)
     for node in _attention(model):
         u, weights = (name_of(value) for value in node.inputs[:2] if value is not None)
@@ -41,11 +45,12 @@ def observe(model: ir.Model, samples: Samples, names: Sequence[str]) -> Iterator
         proto.graph.node.append(probe)
     inputs = [name_of(value) for value in model.graph.inputs]
     computed = [name for name in names if name not in inputs]
-    session = Session(_ending_at(proto, computed), computed)
+    computed += [name_of(state.output) for state in states_of(model.graph)]
+    step = Stepper(model.graph, Session(_ending_at(proto, computed), computed))
     for batch in samples.batches(_BATCH):
-        for sample in zip(*(batch.inputs[name] for name in inputs), strict=True):
-            feeds = dict(zip(inputs, sample, strict=True))
-            yield feeds | session(feeds)
+        given = [name for name in inputs if name in batch.inputs]
+        for sample in zip(*(batch.inputs[name] for name in given), strict=True):
+            yield step(dict(zip(given, sample, strict=True)))
 
 
 def _ending_at(proto: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:

@@ -12,6 +12,7 @@ from capsc.ir.data import Samples
 from capsc.ir.graph import Array, name_of
 from capsc.ir.ports import PORT_BITS
 from capsc.ir.quantization import Range, Ranges
+from capsc.ir.state import port_inputs
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize.qparams import choose_qparams
@@ -26,7 +27,7 @@ _STRETCHES = (1, 1 + 1 / _STEPS, 1 + 1.5 / _STEPS)
 def suit_levels(model: ir.Model, samples: Samples, ranges: Ranges) -> Ranges:
     """`ranges`, with an input's range adjusted where that at least halves its rounding noise."""
     inputs = next(samples.batches(_SAMPLES)).inputs
-    names = map(name_of, model.graph.inputs)
+    names = map(name_of, port_inputs(model.graph))
     return ranges | {name: _suited(inputs[name], ranges[name]) for name in names}
 
 

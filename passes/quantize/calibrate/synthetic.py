@@ -8,6 +8,7 @@ from capsc.ir.data import Samples
 from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, Length, Squash, op_of
 from capsc.ir.quantization import Ranges
+from capsc.ir.state import port_inputs
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
 from capsc.passes.quantize.calibrate import calibrate
@@ -21,7 +22,7 @@ def synthetic_pictures(model: ir.Model) -> dict[str, Array]:
     rng = np.random.default_rng(0)
     return {
         name_of(value): np.stack([_picture(rng, shape_of(value), n) for n in range(_COUNT)])
-        for value in model.graph.inputs
+        for value in port_inputs(model.graph)
     }
 
 

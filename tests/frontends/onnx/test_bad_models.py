@@ -92,7 +92,9 @@ def test_weights_that_are_not_numbers_are_named(bad):
 
 def test_a_file_from_a_newer_capsc_is_refused():
     proto = to_proto(load_model(capsnet(Dialect())))
-    next(entry for entry in proto.opset_import if entry.domain == DOMAIN).version += 1
+    next(entry for entry in proto.opset_import if entry.domain == DOMAIN).version = (
+        DOMAIN_VERSION + 1
+    )
     with pytest.raises(CapscError, match=f"format version is {DOMAIN_VERSION + 1}"):
         load_model(proto)
 

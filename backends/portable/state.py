@@ -1,0 +1,75 @@
+"""Reading and writing the state."""
+
+import math
+from typing import NamedTuple
+
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
+from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.context import EmitContext
+from capsc.ir.ops import QPushState, QReadState, QWriteState
+from capsc.ir.plan import Layer, size_of
+
+_RUN_CYCLES = 50
+"""Finding where a run lies in the ring, and calling the copy."""
+_BYTE_CYCLES = 1
+"""Four loads, four stores and the loop take about 16 cycles for 16 bytes."""
+
+
+class _Runs(NamedTuple):
+    """The fields of a `capsc_state` that say which bytes of the ring it copies."""
+
+    run_bytes: int
+    start: int = 0
+    counts: tuple[int, ...] = (1, 1)
+    strides: tuple[int, ...] = (0, 0)
+    advance: int = 0
+
+
+def ring_field(ctx: EmitContext) -> dict[str, Field]:
+    """The `capsc_ring` that holds the layer's first input."""
+    buffer = ctx.plan.state.buffers[ctx.layer.inputs[0]]
+    return {"offset": buffer.offset, "size": buffer.size, "rotation": buffer.rotation}
+
+
+def read(layer: Layer, op: QReadState) -> Variants:
+    size = op.bits // 8
+    strides = tuple(stride * size for stride in op.strides[:2])
+    runs = _Runs(op.extents[2] * size, op.start * size, op.extents[:2], strides)
+    return _transfer(layer, "read", runs)
+
+
+def write(layer: Layer, op: QWriteState) -> Variants:
+    return _transfer(layer, "write", _Runs(size_of(layer.output)))
+
+
+def push(layer: Layer, op: QPushState) -> Variants:
+    """Rotating by the new frames moves each old one along. The new ones go in the gaps."""
+    count = math.prod(layer.input_shapes[0][: op.axis])
+    stride, run = (size_of(value) // count for value in layer.inputs)
+    start, advance = (0, stride * count - run) if op.newest_first else (stride - run, run)
+    return _transfer(layer, "write", _Runs(run, start, (1, count), (0, stride), advance))
+
+
+def _transfer(layer: Layer, function: str, runs: _Runs) -> Variants:
+    def emit(ctx: EmitContext) -> str:
+        in_arena = layer.output if function == "read" else layer.inputs[1]
+        fields: dict[str, Field] = {
+            "ring": ring_field(ctx),
+            "advance": runs.advance,
+            "arena": ctx.offset(in_arena),
+            "start": runs.start,
+            "run_bytes": runs.run_bytes,
+            "counts": "{{{}, {}}}".format(*runs.counts),
+            "strides": "{{{}, {}}}".format(*runs.strides),
+        }
+        return f"capsc_state_{function}(&{ctx.define('state', fields)}, arena, state);"
+
+    cycles = math.prod(runs.counts) * (_RUN_CYCLES + _BYTE_CYCLES * runs.run_bytes)
+    return [Variant(cycles=cycles, emit=emit)]
+
+
+KERNELS = [
+    Kernel("portable.push_state", [QPushState], push, ANY_WIDTH),
+    Kernel("portable.read_state", [QReadState], read, ANY_WIDTH),
+    Kernel("portable.write_state", [QWriteState], write, ANY_WIDTH),
+]
