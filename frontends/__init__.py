@@ -11,7 +11,7 @@ from capsc.frontends.capsules import recognize, refuse_label_inputs
 from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
-from capsc.ir.errors import CapscError, UsageError
+from capsc.ir.errors import UsageError
 
 __all__ = ["ImportOptions", "UntracedError", "load_model"]
 

@@ -44,7 +44,8 @@ def show_build(build: Build, folder: Path) -> None:
         {
             "MACs": number(build.macs),
             "Flash": _flash(build),
-            "RAM": f"{build.arena_bytes:,} bytes of arena (lower bound {bound:,}){_state(build.state_bytes)}, plus stack",
+            "RAM": f"{build.arena_bytes:,} bytes of arena (lower bound {bound:,})"
+            f"{_state(build.state_bytes)}, plus stack",
             "L1": f"{l1:,} bytes, for {build.manifest['cores']} of the cluster's cores"
             if l1
             else "",

@@ -16,7 +16,7 @@ from capsc.ir.graph import Array, name_of
 from capsc.ir.state import port_outputs, states_of
 
 _MOST_LAYER_STEPS = 60_000
-"""Limits a stretch's length times the graph's nodes, as NumPy takes about 0.1 ms to start on one."""
+"""Limits a stretch's length times the graph's nodes, as each call of NumPy takes its time."""
 
 
 def follow(source: ir.Graph, integer: ir.Model, samples: Mapping[str, Array]) -> list[Array]:

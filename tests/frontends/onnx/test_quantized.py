@@ -39,7 +39,7 @@ def computed(build, x):
     """By the integer reference, which spares building the C."""
     executor = build._executor
     ((_, stored),) = executor.batches(executor.open(x, None))
-    return executor.outputs[0].decode(executor.reference(stored)[0])[:, 0]
+    return executor.outputs[0].decode(executor.reference()(stored)[0])[:, 0]
 
 
 def convolutions(build):

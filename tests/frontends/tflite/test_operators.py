@@ -52,6 +52,6 @@ def test_a_quantized_operator_compiles_with_no_range_guessed(name, tmp_path):
     runs, executor = samples(graph), capsc.compile(path, "host")._executor
     for inputs, wanted in zip(runs, run_as_onnx(path, runs), strict=True):
         stored = [port.encode(x[None]) for port, x in zip(executor.inputs, inputs, strict=True)]
-        results = zip(executor.outputs, executor.reference(stored), strict=True)
+        results = zip(executor.outputs, executor.reference()(stored), strict=True)
         for (port, got), y, tensor in zip(results, wanted, graph.outputs, strict=True):
             np.testing.assert_allclose(port.decode(got)[0], y, atol=2.01 * (tensor.scale or 0))

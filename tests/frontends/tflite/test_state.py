@@ -11,6 +11,7 @@ from capsc.frontends import ImportOptions, load_model, tflite
 from capsc.frontends.tflite.recurrent import CELL_CLIP_KEY
 from capsc.ir.errors import CapscError
 from capsc.ir.quantization import weight_scales_of
+from capsc.ir.state import port_inputs, port_outputs, states_of
 from capsc.passes.tune.fidelity import decibels
 from support import shared
 from support.tflite_files import op, saved, single, weights
@@ -25,9 +26,12 @@ def read(path):
 
 
 @pytest.mark.parametrize("name", STATEFUL)
-def test_a_model_with_state_is_not_compiled_as_if_it_had_none(name, tmp_path):
-    with pytest.raises(CapscError, match="keeps state"):
-        load_model(saved(tmp_path, *STATEFUL[name]))
+def test_state_is_kept_unless_the_model_is_to_be_stateless(name, tmp_path):
+    path = saved(tmp_path, *STATEFUL[name])
+    kept, cleared = (load_model(path, ImportOptions(stateless=x)).graph for x in (False, True))
+    assert states_of(kept)
+    assert [x.name for x in cleared.inputs] == [x.name for x in port_inputs(kept)]
+    assert [y.name for y in cleared.outputs] == [y.name for y in port_outputs(kept)]
 
 
 def test_an_lstm_is_one_node_whose_state_is_listed(tmp_path):
