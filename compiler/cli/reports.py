@@ -18,6 +18,7 @@ from capsc.compiler.cli.formatting import (
     line,
     noise,
     number,
+    short,
 )
 from capsc.compiler.cli.terminal import out
 from capsc.ir.targets import TARGETS
@@ -94,7 +95,7 @@ def _widened(build: Build) -> str:
     """Such as "conv1 (output), conv2 (input, weights)"."""
     parts = {"input_bits": "input", "weight_bits": "weights", "output_bits": "output"}
     return ", ".join(
-        f"{name} ({', '.join(part for key, part in parts.items() if widths.get(key) == 16)})"
+        f"{short(name)} ({', '.join(part for key, part in parts.items() if widths.get(key) == 16)})"
         for name, widths in build.manifest.get("widened", {}).items()
     )
 
