@@ -46,6 +46,9 @@ class Product:
     """Adds it to the build, and returns its symbol."""
     group_cycles: float
 
+    def group_bytes(self, op: QRecurrent) -> int:
+        return self.pack(np.zeros((GROUP, op.units), np.int8), np.zeros(GROUP, np.int16)).nbytes
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -128,6 +131,9 @@ def recurrent_fields(
         "gates": GATES[op.cell],
         "hidden_bytes": op.bits // 8,
     }
+    if op.kept_bytes:
+        fields["kept"] = ctx.plan.accumulators[layer].offset
+        fields["kept_groups"] = min(op.kept_bytes // groups[0].nbytes, len(groups))
     names = ["batch", "units", "input_shift", "gate_shift", "candidate_shift"]
     if op.cell == "LSTM":
         names += ["cell_shift", "update_shift", "cell_limit", "coupled", "peephole_shift"]

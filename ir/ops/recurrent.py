@@ -19,6 +19,7 @@ import numpy as np
 
 from capsc.ir.arithmetic import round_shift
 from capsc.ir.graph import Array, Shape
+from capsc.ir.ops.base import sparse
 from capsc.ir.ops.integer import IntegerOp
 
 Cell = Literal["LSTM", "GRU", "RNN"]
@@ -70,6 +71,8 @@ class QRecurrent(IntegerOp):
     gate_shift: int = 1
     initial_hidden: Array | None = None
     initial_cell: Array | None = None
+    kept_bytes: int = sparse(0)
+    """Room in the arena where a backend may keep weights from the first step to the last."""
 
     reset_bias: Array | None = None
     """int32 [units], for a GRU whose reset gate scales the candidate's product and this bias.
@@ -123,6 +126,9 @@ class QRecurrent(IntegerOp):
 
     def rows_read(self, row: int, *inputs: Shape) -> list[range] | None:
         return [range(row, row + 1), *[range(row == 0)] * (len(inputs) - 1)]
+
+    def accumulator_bytes(self, *inputs: Shape) -> int:
+        return self.kept_bytes
 
     def run(self, *inputs: Array) -> Array:
         return self.run_all(*inputs)[0]

@@ -55,6 +55,7 @@ struct capsc_recurrent {
     int32_t batch, units;
     int32_t stride;            /* units, rounded up to whole groups */
     int32_t group_words;       /* of weights, for one group of rows */
+    int32_t kept, kept_groups; /* the offset of a copy of the first groups of weights; 0 or more */
     int32_t cell_limit;        /* the cell state stays within this of 0, and within int16 */
     int32_t hidden_multiplier; /* an int16 */
     int32_t hidden_offset;     /* added before hidden_shift, for rounding and the zero point */

@@ -1,5 +1,7 @@
 """Armv7E-M and Armv8-M DSP kernels, written in assembly for the sizes of each layer."""
 
+import onnx_ir as ir
+
 from capsc.backends.api import ANY_WIDTH, Kernel, Variants
 from capsc.backends.arm.dsp import conv_16bit, general, loop_nest
 from capsc.backends.arm.dsp.add import add
@@ -7,7 +9,7 @@ from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
 from capsc.backends.arm.dsp.depthwise_direct import depthwise_direct
 from capsc.backends.arm.dsp.pool import pool
-from capsc.backends.arm.dsp.recurrent import recurrent
+from capsc.backends.arm.dsp.recurrent import keep_weights_in_ram, recurrent
 from capsc.backends.arm.dsp.routing import routing
 from capsc.backends.arm.dsp.squash import squash
 from capsc.backends.common.pools import POOLS
@@ -31,6 +33,12 @@ class Dsp(Portable):
             Kernel("dsp.squash", [QSquash], squash, [16]),
             *super().kernels(),
         ]
+
+    def legalize(self, integer: ir.Model, arena_goal: int | None) -> None:
+        """The larger cores have a data cache, and a user who sets a goal has no RAM to spare."""
+        super().legalize(integer, arena_goal)
+        if arena_goal is None and self.target.family == "dsp" and not self.target.dual_issue:
+            keep_weights_in_ram(integer)
 
     def templates(self, calls_library: bool) -> Templates:
         return Templates((__name__, "capsc.backends.arm"))

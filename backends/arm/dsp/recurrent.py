@@ -7,7 +7,10 @@ of weights takes one SXTB16, and no register to unpack into.
 A group's words are two for each pair of columns, then two of multipliers.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import onnx_ir as ir
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.dsp.recurrent_cells import cells
@@ -15,14 +18,17 @@ from capsc.backends.arm.thumb import Function
 from capsc.backends.common.recurrent import (
     PRODUCT_ARGUMENTS,
     Product,
+    group_count,
     padded_columns,
+    pixel_count,
     recurrent_kernel,
 )
 from capsc.backends.common.routine import Routine
 from capsc.backends.emit.c_source import words
+from capsc.ir.editing import set_op
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRecurrent
-from capsc.ir.plan import Layer
+from capsc.ir.plan import Layer, layers_of
 
 _HIDDEN, _WEIGHTS = "r1", "r2"
 _VALUES, _WORDS = ("r0", "r3"), (("r4", "r5"), ("r6", "r7"))
@@ -34,16 +40,31 @@ _PAIR_CYCLES = 9.5
 """Half of a run of six loads, two SMLALD, two SXTB16 and two SMLAD."""
 _GROUP_CYCLES = 32
 """Clearing, separating, scaling and storing four sums, and the loop."""
+_MOST_KEPT_BYTES, _FEWEST_STEPS_TO_KEEP = 4096, 16
+"""A matter of policy. Flash that waits 5 cycles for 8 bytes adds 45% to the product's time, and
+copying the weights takes as long as one step."""
 
 
 def recurrent(layer: Layer, op: QRecurrent) -> Variants:
+    return recurrent_kernel(layer, op, _product_for(op), cells(op))
+
+
+def keep_weights_in_ram(integer: ir.Model) -> None:
+    """Each step reads every weight once, so a long layer copies some of them out of flash."""
+    for layer in layers_of(integer.graph):
+        if isinstance(op := layer.op, QRecurrent) and pixel_count(layer) >= _FEWEST_STEPS_TO_KEEP:
+            size = _product_for(op).group_bytes(op)
+            groups = min(group_count(op), _MOST_KEPT_BYTES // size)
+            set_op(layer.node, replace(op, kept_bytes=groups * size))
+
+
+def _product_for(op: QRecurrent) -> Product:
     pairs = -(-op.units // 2)
-    product = Product(
+    return Product(
         _pack,
         lambda ctx: _product(op.units, pairs).define(ctx, "product"),
         _GROUP_CYCLES + _PAIR_CYCLES * pairs,
     )
-    return recurrent_kernel(layer, op, product, cells(op))
 
 
 def _pack(weights: Array, multipliers: Array) -> Array:
@@ -75,7 +96,7 @@ def _product(units: int, pairs: int) -> Routine:
     group = f.place()
     f(f"str r0, {f.slot('sums')}", f"str r3, {f.slot('groups left')}")
     for first, low, high in _SUMS:
-        f(f"mov {first}, #0", f"mov {low}, #0", f"mov {high}, #0")
+        f(f"mov {first}, #0", f"umull {low}, {high}, {first}, {first}")
     if rounds > 1:
         again = f.place()
         _multiply(f, unrolled)

@@ -65,7 +65,7 @@ class _Schedule:
 
     @cached_property
     def group_bytes(self) -> int:
-        return _pack(np.zeros((GROUP, self.op.units), np.int8), np.zeros(GROUP, np.int16)).nbytes
+        return self.product.group_bytes(self.op)
 
     @cached_property
     def layout(self) -> tuple[dict[str, Field], dict[str, Field], int]:
