@@ -13,6 +13,8 @@ Declared = Sequence[int | str]
 """For each axis, its size or else its name, which is empty if it has none."""
 
 _BATCH_NAME = re.compile(r"(?i)(\w*_)?batch(_?size|_dim)?")
+_TIME_NAME = re.compile(r"(?i)t|\w*(frame|len|seq|step|time)\w*")
+"""A first axis with such a name is a batch only if the data does not give it a size."""
 
 
 def require_inputs(options: ImportOptions, names: Iterable[str]) -> None:
@@ -39,18 +41,24 @@ def static_shape(name: str, declared: Declared, options: ImportOptions, batch: i
     if name in options.shapes:
         shape = _given_shape(name, declared, tuple(map(int, options.shapes[name])))
     else:
-        sizes = [_size(size, options) for size in declared]
-        if (axis := batch_axis(declared)) is not None:
-            sizes[axis] = sizes[axis] or 1
-        found = options.fit_data(name, sizes) if options.fit_data and None in sizes else None
-        if None in sizes and found is None:
-            raise _no_size(name, declared, sizes)
-        filled = list(found or filter(None, sizes))
-        if axis is not None and _size(declared[axis], options) is None:
-            filled[axis] = batch
-        shape = tuple(filled)
+        shape = _completed(name, declared, options, batch)
     limits.check_tensor(name, shape)
     return shape
+
+
+def _completed(name: str, declared: Declared, options: ImportOptions, batch: int) -> Shape:
+    sizes, axis = [_size(size, options) for size in declared], batch_axis(declared)
+    fit = options.fit_data or (lambda name, sizes: None)
+    if axis is not None and sizes[axis] is None:
+        if _TIME_NAME.fullmatch(str(declared[axis])) and (found := fit(name, sizes)):
+            return found
+        sizes[axis] = 1
+    else:
+        axis = None
+    found = fit(name, sizes) if None in sizes else tuple(filter(None, sizes))
+    if found is None:
+        raise _no_size(name, declared, sizes)
+    return tuple(batch if at == axis else size for at, size in enumerate(found))
 
 
 def _size(size: int | str, options: ImportOptions) -> int | None:

@@ -47,7 +47,11 @@ def at_batch_one(model: ir.Model, is_batch: bool = False) -> ir.Model:
     that only may be a batch is reduced if the model treats each of its positions alone and alike.
     """
     ends = [shape_of(value) for value in (*model.graph.inputs, *model.graph.outputs)]
-    if len(ends[0]) < 2 or ends[0][0] == 1:
+    if (
+        len(ends[0]) < 2
+        or ends[0][0] == 1
+        or (_recurrent_batches(model.graph) == {1} and not is_batch)
+    ):
         return model
     batched = ends[: len(model.graph.inputs)] if is_batch else ends
     if all(shape[:1] == ends[0][:1] for shape in batched):
@@ -57,11 +61,22 @@ def at_batch_one(model: ir.Model, is_batch: bool = False) -> ir.Model:
             pass
     for batch, axes in itertools.islice(_possible_batches(model.graph), _MOST_TRIED):
         try:
-            if single := _reduced(model, batch, axes, distinct=True):
-                return single
+            single = _reduced(model, batch, axes, distinct=True)
         except NotABatch:
             continue
+        if single and all(map(_lost_an_axis, model.graph.outputs, single.graph.outputs)):
+            return single
     return model
+
+
+def _recurrent_batches(graph: ir.Graph) -> set[int]:
+    sequences = [node.inputs[0] for node in graph if node.op_type in recurrent.OPS]
+    return {shape_of(x)[1] for x in sequences if x}
+
+
+def _lost_an_axis(old: ir.Value, new: ir.Value) -> bool:
+    """Whether the batch had an axis to itself. Rows that are flattened together are no batch."""
+    return shape_of(new).count(1) > shape_of(old).count(1)
 
 
 def _reduced_along_first_axis(model: ir.Model, batch: int) -> ir.Model:
@@ -92,10 +107,10 @@ def _possible_batches(graph: ir.Graph) -> Iterator[tuple[int, tuple[int, ...]]]:
     if not any(constant_of(x) is not None for node in layers for x in node.inputs):
         return
     shapes = [shape_of(value) for value in graph.inputs]
-    sequences = [node.inputs[0] for node in layers if node.op_type in recurrent.OPS]
-    if not sequences and all(shape[:1] == shapes[0][:1] for shape in shapes):
+    batches = _recurrent_batches(graph)
+    if not batches and all(shape[:1] == shapes[0][:1] for shape in shapes):
         yield shapes[0][0], (0,) * len(shapes)
-    for batch in sorted({shape_of(x)[1] for x in sequences if x} - {1}):
+    for batch in sorted(batches - {1}):
         axes = [[axis for axis, size in enumerate(shape) if size == batch] for shape in shapes]
         yield from ((batch, choice) for choice in itertools.product(*axes))
 

@@ -6,13 +6,16 @@ A ZipMap's result becomes the scores that go into it, and a label its position a
 import json
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import onnx
 import onnx_ir as ir
 
 from capsc.frontends.onnx.ml import ML_DOMAIN
+from capsc.frontends.onnx.source import reads
 from capsc.ir.errors import CapscWarning
 from capsc.ir.graph import name_of, shape_of
 
@@ -33,11 +36,13 @@ class Labels:
         self._classes: list[str] = []
         self._renumbered: set[str] = set()
         """The tensors that held numbers as labels, and now hold other numbers."""
+        self._readers: dict[str, list[onnx.NodeProto]] = defaultdict(list)
+        self._positions: set[str] = set()
+        """The tensors that hold the result of an ArgMax."""
         if any(n.domain == ML_DOMAIN or n.op_type == "ArgMax" for n in source.graph.node):
             self.proto = onnx.ModelProto()
             self.proto.CopyFrom(source)
-            for node in self.proto.graph.node:
-                self._strip(node)
+            self._strip_all(self.proto.graph)
 
     def record(self, model: ir.Model) -> None:
         """Name the classes in `model`, unless it was cut short of them."""
@@ -52,6 +57,16 @@ class Labels:
                 CapscWarning,
                 stacklevel=2,
             )
+
+    def _strip_all(self, graph: onnx.GraphProto) -> None:
+        for node in graph.node:
+            for name in set(reads(node)):
+                self._readers[name].append(node)
+        for node in graph.node:
+            self._positions.update(self._carried(node)[0] if node.op_type == "ArgMax" else ())
+        for node in graph.node:
+            with suppress(TypeError, ValueError):  # the tracer refuses a damaged table by name
+                self._strip(node)
 
     def _strip(self, node: onnx.NodeProto) -> None:
         stated = [each for each in node.attribute if each.name.startswith("classlabels_")]
@@ -74,10 +89,9 @@ class Labels:
     def _label_table(self, node: onnx.NodeProto) -> onnx.TensorProto | None:
         """The list of labels that only `node` reads, at the position that an ArgMax found."""
         graph = self.proto.graph
-        if len(node.input) != 2 or len(self._readers(node.input[0])) != 1:
+        if len(node.input) != 2 or len(self._readers[node.input[0]]) != 1:
             return None
-        found = (n for n in graph.node if n.op_type == "ArgMax")
-        if not any(node.input[1] in self._carried(n)[0] for n in found):
+        if node.input[1] not in self._positions:
             return None
         tables = (tensor for tensor in graph.initializer if tensor.name == node.input[0])
         return next((t for t in tables if len(t.dims) == 1 and t.data_type in _LABEL_TYPES), None)
@@ -101,14 +115,11 @@ class Labels:
         """The tensors that hold the first result of `node`, and the nodes that read them."""
         names, readers = list(node.output[:1]), []
         for name in names:
-            for reader in self._readers(name):
+            for reader in self._readers[name]:
                 readers.append(reader)
                 if reader.op_type in _CARRIERS:
                     names += [result for result in reader.output if result not in names]
         return names, readers
-
-    def _readers(self, name: str) -> list[onnx.NodeProto]:
-        return [node for node in self.proto.graph.node if name and name in node.input]
 
 
 def _as_text(labels: Sequence[object]) -> list[str]:

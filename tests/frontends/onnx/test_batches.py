@@ -99,3 +99,9 @@ def test_where_only_a_decoder_keeps_the_batch_the_refusal_gives_the_other_output
     with pytest.raises(CapscError, match=r"(?s)fixed batch of 2.*\(Add\).*--output 'scores'"):
         load_model(source)
     assert shape_of(load_model(source, ImportOptions(("scores",))).graph.outputs[0]) == (1, 1)
+
+
+def test_rows_that_the_output_joins_are_not_a_batch():
+    text = """g (float[2, 1] x) => (float[] y) <float[1, 3] w = {1, 2, 3}>
+        { m = MatMul(x, w)  y = Flatten<axis=0>(m) }"""
+    assert shape_of(load_model(parse(text)).graph.outputs[0]) == (1, 6)

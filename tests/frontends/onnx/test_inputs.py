@@ -130,3 +130,11 @@ def test_free_sizes_come_from_arrays_and_from_images(tmp_path):
     Image.fromarray(pixels[0]).save(tmp_path / "one.png")
     for calib in (pixels, tmp_path):
         assert converted_shape(capsc.convert(source, calib=calib)) == [1, 3, 4, 5]
+
+
+def test_a_first_axis_that_is_named_as_time_takes_its_size_from_the_data():
+    source = parse("""g (float[seq_len, 1, 2] x) => (float[] y)
+        <float[1, 1, 2] w = {1, 2}, float[1, 1, 1] r = {0.5}>
+        { y = RNN<hidden_size=1>(x, w, r) }""")
+    calib = np.random.default_rng(0).normal(size=(4, 6, 2))
+    assert converted_shape(capsc.convert(source, calib=calib)) == [6, 1, 2]
