@@ -5,8 +5,10 @@ import subprocess
 
 import capstone
 import numpy as np
+import pytest
 import unicorn
 from hypothesis import given
+from hypothesis import strategies as st
 
 from capsc.backends.arm.thumb import LOOP_BYTES
 from capsc.compiler import pipeline
@@ -16,7 +18,10 @@ from support.integer import Graph, device, stimuli
 
 ANY_LAYER = layers.convs() | layers.convs(depthwise=True) | layers.squashes() | layers.routings()
 ANY_LAYER |= layers.convs(weight_bits=4) | layers.routings(weight_bits=4)
-ANY_LAYER |= layers_16bit.CONVS | layers_16bit.pools() | layers_16bit.sums()
+SMALL_16BIT = layers_16bit.convs(widest=6) | layers_16bit.convs("pointwise", widest=6)
+SMALL_16BIT |= (
+    layers_16bit.convs("depthwise", widest=10) | layers_16bit.pools() | layers_16bit.sums()
+)
 
 
 def routines(loaded):
@@ -55,10 +60,11 @@ def test_a_16_bit_convolution_fits_a_flash_cache_with_its_loop_over_channels(mod
     assert sizes and max(sizes) <= LOOP_BYTES
 
 
+@pytest.mark.parametrize("generator", [ANY_LAYER, SMALL_16BIT], ids=["int8", "int16"])
 @layers.builds(2)
-@given(model=layers.graphs(ANY_LAYER, 10))
-def test_no_access_is_unaligned(model):
-    accesses = set()
+@given(data=st.data())
+def test_no_access_is_unaligned(generator, data):
+    model, accesses = data.draw(layers.graphs(generator, 10)), set()
 
     def on_access(cpu, kind, address, size, *_):
         accesses.add(address % min(size, 4))

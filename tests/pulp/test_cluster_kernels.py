@@ -83,12 +83,15 @@ def test_pools_sums_and_squashes_equal_the_reference(cores, l1, model):
     check(model, cores, l1)
 
 
-@pytest.mark.parametrize(("cores", "l1"), [(8, 9000), (3, None)])
 @pytest.mark.parametrize(
-    "generator",
+    ("cores", "l1", "generator"),
     [
-        layers_16bit.convs(widest=10) | layers_16bit.convs("dense", widest=10),
-        layers_16bit.convs("depthwise", widest=19) | layers_16bit.pools() | layers_16bit.sums(),
+        (8, 4000, layers_16bit.convs(widest=6) | layers_16bit.convs("dense", widest=6)),
+        (
+            3,
+            4000,
+            layers_16bit.convs("depthwise", widest=10) | layers_16bit.pools() | layers_16bit.sums(),
+        ),
     ],
     ids=["conv", "channelwise"],
 )

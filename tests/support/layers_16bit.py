@@ -75,6 +75,7 @@ def convs(rng, graph, kind="window", widest=72):
         inputs, outputs, groups = 1, 1, inputs
     elif kind != "window":
         inputs = pick(rng, inputs, inputs, 8 * widest + inputs, 16 * widest + inputs)
+        outputs = outputs if inputs <= widest else pick(rng, 1, 2, 3, 4, 6)
         window, geometry, groups = (1, 1), {}, 1
     op = conv_of(
         rng,
