@@ -1,5 +1,7 @@
 """`--activations`: a poor model gets the few 16-bit layers that it needs, and no other any."""
 
+import warnings
+
 import numpy as np
 import pytest
 from onnxruntime.quantization import QuantType
@@ -106,3 +108,19 @@ def test_8_narrows_a_source_that_has_16():
     source = quantized(MODELS["residual"], **options)
     assert capsc.compile(source, "host").manifest["widened"]
     assert not capsc.compile(source, "host", activations="8").manifest["widened"]
+
+
+def test_a_flash_search_works_on_a_model_with_wide_layers():
+    text = """g (float[1, 16] x) => (float[1, 4] y) {
+        a = Gemm(x, u, up) b = Gemm(a, v, down) c = Relu(b) d = MatMul(c, w) e = Relu(d)
+        y = MatMul(e, z)
+    }"""
+    v = np.random.default_rng(3).normal(size=(16, 128))
+    constants = {"u": MATRICES[0], "v": v, "w": (128, 128), "z": (128, 4)}
+    proto = model_of(text, up=OFFSETS, down=-OFFSETS @ v, **constants)
+    options = {"calib": X, "activations": "16"}
+    with warnings.catch_warnings(action="ignore"):
+        whole = capsc.compile(proto, "host", flash=1 << 20, **options).manifest["flash"]["bytes"]
+        manifest = capsc.compile(proto, "host", flash=whole - 3000, **options).manifest
+    assert manifest["flash"]["bytes"] <= whole - 3000 and manifest["choices"]
+    assert manifest["widened"]["b"]["input_bits"] == 16
