@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 
 _COLOUR = re.compile(r"\x1b\[\d+m")
-_ARGUMENTS = re.compile(r"(?s)(Call a|A)rguments received.*")
+_ARGUMENTS = re.compile(r"(?s)((Call a|A)rguments received|=== Source Location Trace).*")
 _QUOTED_FRAME = re.compile(r'File "(.+?)", line (\d+), in .*\n(.*)')
 _WRAPPING = re.compile(r"(\w+: )?(Exception encountered when calling.*|in user code:)")
 _KERAS_2_LAYER = re.compile(r"""calling layer ["'](.+?)["']\s+\(type (\w+)\)""")
@@ -31,8 +31,11 @@ def explain(error: BaseException) -> str:
 
 def _text(error: BaseException) -> str:
     """A KeyError shows its argument as a Python literal, even if that is a page of text."""
-    is_page = isinstance(error, KeyError) and error.args and "\n" in str(error.args[0])
-    return str(error.args[0] if is_page else error)
+    text = str(error)
+    if isinstance(error, KeyError) and "\\n" in text:
+        page = re.sub(r"(?m)(^|KeyError: )['\"]|['\"]$", r"\1", text)
+        return page.replace("\\n", "\n").replace("\\x1b", "\x1b")
+    return text
 
 
 def _chain(error: BaseException) -> list[BaseException]:

@@ -151,17 +151,18 @@ def test_a_bare_squeeze_keeps_its_batch_until_that_is_reduced(keras, form, tmp_p
 
 def test_a_failure_names_the_layer_the_line_and_the_reason(keras):
     class Fragile(keras.layers.Layer):
-        is_broken = False
+        gains = (2,)
 
         def call(self, x):
-            return {}["gain"] if self.is_broken else x * 2
+            return x * self.gains[0]
 
     x = keras.Input((3,))
     source = keras.Model(x, Fragile(name="culprit")(x))
-    Fragile.is_broken = True
-    place = r"in layer 'culprit' \(Fragile\), at line \d+ of .*test_recurrent.py \(`return {}"
-    with pytest.raises(CapscError, match=f"{place}.*: KeyError: .*gain"):
-        imported(source)
+    place = r"in layer 'culprit' \(Fragile\), at line \d+ of .*test_recurrent.py \(`return x \*"
+    for gains, message in ((), f"{place}.*: IndexError: tuple index"), ({}, "KeyError: 0"):
+        Fragile.gains = gains
+        with pytest.raises(CapscError, match=message):
+            imported(source)
 
 
 def test_a_lambda_that_was_saved_with_a_mask_argument_loads():
