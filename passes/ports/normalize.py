@@ -56,7 +56,7 @@ class _Readers:
 
     def channels(self, size: int) -> Array:
         """For each element, a number that is shared by all that meet the same weights."""
-        label, before = np.arange(size), None
+        label, before = np.arange(size), np.full(size, _FOREIGN)
         while not np.array_equal(label, before):
             before = label.copy()
             for index in self.layers.values():
