@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from capsc.backends.arm.thumb import LOOP_BYTES
 from capsc.compiler import pipeline
+from capsc.ir.plan import layers_of
 from capsc.ir.targets import TARGETS
 from support import layers, layers_16bit, tool
 from support.integer import Graph, device, stimuli
@@ -53,10 +54,16 @@ def test_hot_loops_fit_a_flash_cache(model):
 
 @layers.builds(1)
 @given(model=layers.graphs(layers_16bit.convs() | layers_16bit.convs("pointwise"), 10))
-def test_a_16_bit_convolution_fits_a_flash_cache_with_its_loop_over_channels(model):
+def test_a_16_bit_convolution_that_drops_no_bits_fits_a_flash_cache_whole(model):
     with device(model, "cortex-m4") as loaded:
         _, spans = routines(loaded)
-    sizes = [len(span) for name, span in spans.items() if name.endswith("_multiply")]
+        described = loaded.program.manifest["layers"]
+    ops = {layer.name: layer.op for layer in layers_of(model.graph)}
+    sizes = [
+        len(spans[symbol])
+        for number, layer in enumerate(described)
+        if (symbol := f"model_rt_layer{number}_multiply") in spans and not ops[layer["name"]].drop
+    ]
     assert sizes and max(sizes) <= LOOP_BYTES
 
 

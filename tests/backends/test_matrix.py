@@ -21,6 +21,8 @@ from support.seeds import ROUNDS, rng_for_test
 
 BUILDS = {ops.QConv: 6, ops.QRouting: 6, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
 """For the ops whose kernels have many paths. Any other gets one C build for each cell."""
+BUILDS_16BIT = BUILDS | {ops.QConv: 2}
+"""The int16 convolutions have fewer paths than the int8 ones."""
 LAYERS = {ops.QRouting: 6, ops.QRunningAveragePool: 4, ops.QRunningMaxPool: 4}
 """In one build, for the ops that are slow to run. Any other gets 12."""
 MOST_DRAWS = 2000
@@ -43,7 +45,7 @@ CELLS = [
     for target, kernel in listed_kernels()
     for op in sorted(kernel.ops, key=lambda op: op.__name__)
     for bits in kernel.input_bits
-    for number in range(BUILDS.get(op, 1) * ROUNDS)
+    for number in range((BUILDS if bits == 8 else BUILDS_16BIT).get(op, 1) * ROUNDS)
 ]
 
 

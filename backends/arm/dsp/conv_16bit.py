@@ -30,7 +30,9 @@ from capsc.ir.plan import Layer
 
 _LARGEST_SEGMENTED_DROP = 30
 """Beyond this, the bits that a segment keeps leave no room for products."""
-_MOST_UNROLLED = 16
+_LEAST_UNROLLED, _MOST_UNROLLED = 4, 16
+"""With fewer than 4 steps a round, the loop costs more than the cache misses that it avoids. Only
+the long code of a layer that drops bits comes down to that."""
 _GROUP_CYCLES = 14
 """Moving to the next group: 4 for three loads, 3 stores, 4 of arithmetic and a taken branch."""
 
@@ -64,9 +66,10 @@ class _Product:
         """By their pixels, and unrolled as far as keeps the loop over groups in the code cache."""
         width = self.im2col.output_width
         counts = {2, 1} if width % 2 or self.im2col.phases > 1 else {2}
-        for unroll in range(min(_MOST_UNROLLED, self.im2col.depth // 2), 0, -1):
+        most = max(min(_MOST_UNROLLED, self.im2col.depth // 2), _LEAST_UNROLLED)
+        for unroll in range(most, _LEAST_UNROLLED - 1, -1):
             # The odd pixel at the end of a row is too rare to deserve as much of the cache.
-            single = unroll if width == 1 else -(-unroll // 2)
+            single = unroll if width == 1 else max(unroll // 2, _LEAST_UNROLLED)
             found = {2: Tile(self.im2col, 2, unroll), 1: Tile(self.im2col, 1, single)}
             if self._write({1} if width == 1 else counts, found).size <= LOOP_BYTES:
                 break
