@@ -9,6 +9,7 @@ from benchmarks import cases
 _PARTS: dict[str, tuple[cases.Case, ...]] = {
     "speed": cases.CAPSNETS + cases.MLPERF,
     "widths": (),
+    "recurrent": (),
     "accuracy": cases.CAPSNETS,
     "flash": (cases.MNIST, cases.CIFAR),
     "cluster": cases.CAPSNETS + cases.MLPERF,

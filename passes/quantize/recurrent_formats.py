@@ -18,6 +18,8 @@ from capsc.ir.quantization import QuantParams, Range, Ranges, find_qparams
 from capsc.passes.quantize.qparams import HEADROOM, WIDE_BITS
 from capsc.passes.quantize.quantizer import Uncalibrated
 
+LARGEST_ROW_SUM = (1 << 16) - 1
+"""Of a row's absolute weights: its product with any int16 values then fits 32 bits."""
 _STEPS = 1 << 15
 """Of an int16, on each side of zero."""
 _FINEST_SUM_BITS = 22
@@ -69,12 +71,20 @@ def formats_of(node: ir.Node, ranges: Ranges) -> Formats:
     else:
         candidate = _power_of_two(max(candidate, initial))
         states = [_holding(candidate)]
-    largest_step = float(np.abs(op.weights).max()) / 127 * _operand_scale(states[0])
+    largest_step = float(own_weight_scales(op.weights).max()) * _operand_scale(states[0])
     bits = min(_floor_log2(0.499 / max(largest_step, 1e-30)), _FINEST_SUM_BITS)
     reach = _projection_reach(node, op, ranges, states, candidate)
     terms = [reach, candidate, *_other_terms(op, states)]
     bits = min(bits, _floor_log2(2**_TERM_BITS / max(terms)))
     return Formats(states, candidate / _STEPS, max(reach, _STEPS / 2.0**bits), bits)
+
+
+def own_weight_scales(weights: Array) -> Array:
+    """The finest for each row that keep to ±127 and, once rounded, to `LARGEST_ROW_SUM`."""
+    sizes = np.abs(weights.astype(np.float64))
+    return np.asarray(
+        np.maximum(sizes.max(1) / 127, sizes.sum(1) / (LARGEST_ROW_SUM - len(sizes.T)))
+    )
 
 
 def activated_cell_reach(op: Recurrence, cell: QuantParams) -> float:

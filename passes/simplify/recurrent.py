@@ -5,6 +5,7 @@ as the frontend leaves them.
 """
 
 import json
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,8 @@ _DEFAULT_FUNCTIONS = {
 }
 _DEFAULT_SETTINGS = {"Affine": (1.0, 0.0), "HardSigmoid": (0.2, 0.5), "ScaledTanh": (1.0, 1.0)}
 """Alpha and beta, for the functions that take them."""
+_STATE_FORMATS = [[(16, 0), (16, 0)], *([(8, zero), (16, 0)] for zero in range(-128, 128))]
+"""The widths and zero points that an LSTM's states can keep. Any others become our own 16 bits."""
 _ENOUGH_PIXELS, _MOST_STEPS_IN_A_ROW = 4, 16
 """A convolution is near its best speed with rows of 4 pixels. Longer rows only take more RAM."""
 
@@ -45,7 +48,7 @@ def lower_recurrent(node: ir.Node) -> None:
     r, mode = Rewrite(node), choice(node, "direction", "forward", "reverse", "bidirectional")
     backwards = {"forward": [False], "reverse": [True], "bidirectional": [False, True]}[mode]
     runs = [_Direction(r, node, *each).results() for each in enumerate(backwards)]
-    fixed = _fixed_qparams(node)
+    fixed, _ = _source_rules(node)
     for number, (old, parts) in enumerate(zip(node.outputs, zip(*runs, strict=True), strict=False)):
         if is_used(old):
             axis = 0 if number else 1
@@ -92,7 +95,7 @@ class _Direction:
         label = f"{self.node.name or name}.recurrence"
         r.insert(new := op.to_node(r.graph, [projection, *initial], outputs, label))
         self._keep_scales(_WEIGHTS, new.inputs[1 + len(initial)])
-        if fixed := _fixed_qparams(self.node):
+        if fixed := _source_rules(self.node)[0]:
             for value, params in zip(outputs, [fixed[0], *fixed], strict=False):
                 set_qparams(value, params)
         y, *last = outputs[: 1 + len(initial)]
@@ -140,8 +143,6 @@ class _Direction:
         peepholes, units = setting(node, _PEEPHOLES, "peepholes"), weights.shape[1]
         has_peepholes = peepholes is not None and peepholes[self.number].any()
         names, alphas, betas = zip(*self._functions(), strict=True)
-        limits = [float(node.metadata_props.get(CELL_CLIP_KEY, 0))]
-        limits += [-params.range[0] for params in _fixed_qparams(node)[1:]]
         is_linear_first = attributes.get_int("linear_before_reset", 0)
         return Recurrence(
             cell=node.op_type,  # type: ignore[arg-type]
@@ -153,7 +154,7 @@ class _Direction:
             alphas=alphas,
             betas=betas,
             clip=float(attributes.get_float("clip", 0.0)),
-            cell_clip=min(filter(None, limits), default=0.0),
+            cell_clip=_source_rules(node)[1],
             coupled=int(bool(attributes.get_int("input_forget", 0))),
         )
 
@@ -208,11 +209,21 @@ def _concat(r: Rewrite, parts: list[ir.Value], axis: int) -> ir.Value:
     return r.add("Concat", parts, tuple(shape), axis=axis) if len(parts) > 1 else parts[0]
 
 
-def _fixed_qparams(node: ir.Node) -> list[QuantParams]:
-    """Those of the hidden state and the cell state, if the source model rounds them."""
-    return [
-        QuantParams(*each) for each in json.loads(node.metadata_props.get(STATE_QPARAMS_KEY, "[]"))
-    ]
+def _source_rules(node: ir.Node) -> tuple[list[QuantParams], float]:
+    """From an LSTM's metadata: the parameters to which its source rounds the hidden state and the
+    cell state, if it does; and the bound on the cell state, or 0."""
+    metadata = node.metadata_props if node.op_type == "LSTM" else {}
+    try:
+        fixed = [QuantParams(*each) for each in json.loads(metadata.get(STATE_QPARAMS_KEY, "[]"))]
+        clip = float(metadata.get(CELL_CLIP_KEY, 0))
+        if 0 <= clip < math.inf and all(0 < params.scale < math.inf for params in fixed):
+            formats = [(params.bits, params.zero_point) for params in fixed]
+            if formats not in _STATE_FORMATS:
+                return [], clip
+            return fixed, min(clip or math.inf, -fixed[1].range[0])
+    except (ValueError, TypeError):
+        pass
+    raise NodeError(node, "its metadata is damaged.", "Convert the model again from its source.")
 
 
 def _drop_rounding(value: ir.Value, params: QuantParams) -> None:

@@ -15,18 +15,17 @@ from capsc.ir.quantization import QuantParams, weight_scales_of
 from capsc.passes.quantize.qparams import WIDE_BITS
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Result, Rule
 from capsc.passes.quantize.recurrent_formats import (
+    LARGEST_ROW_SUM,
     Formats,
     activated_cell_reach,
     formats_of,
+    own_weight_scales,
     tabulate,
 )
-from capsc.passes.quantize.rounding import round_weights
 from capsc.passes.quantize.rules.linear import as_image
 from capsc.passes.quantize.tuning import layer_name
 
 _INT16_MAX = (1 << 15) - 1
-_LARGEST_ROW_SUM = (1 << 16) - 1
-"""Of a row's absolute weights: its product with any int16 values then fits 32 bits."""
 _LARGEST_HIDDEN_SHIFT = 22
 """Up to here, an int8 zero point can be added before the shift."""
 
@@ -39,7 +38,7 @@ def _recurrence(q: Quantizer, node: ir.Node) -> None:
         None if (array := constant_of(value)) is None else params.quantize(array)
         for value, params in initial
     ]
-    op = _integer_op(q, node, source, formats, qparams(projection))
+    op = _integer_op(node, source, formats, qparams(projection))
     op = replace(op, **dict(zip(("initial_hidden", "initial_cell"), constants, strict=False)))
     inputs = [_state(q, node, v, params) for v, params in initial if v and v.const_value is None]
     values = node.outputs[: 1 + len(initial)]
@@ -63,7 +62,7 @@ def _state(q: Quantizer, node: ir.Node, value: ir.Value, params: QuantParams) ->
 
 
 def _integer_op(
-    q: Quantizer, node: ir.Node, source: Recurrence, formats: Formats, projection: QuantParams
+    node: ir.Node, source: Recurrence, formats: Formats, projection: QuantParams
 ) -> QRecurrent:
     bits = formats.sum_bits
     input_shift = math.log2(projection.scale) + bits
@@ -73,7 +72,7 @@ def _integer_op(
             "the product of its input is too large beside that of its state.",
             "Calibrate on inputs like those that the model was trained on.",
         )
-    weights, multiplier = _weights(q, node, source, formats.operand_scale * 2.0 ** (bits + 16))
+    weights, multiplier = _weights(node, source, formats.operand_scale * 2.0 ** (bits + 16))
     table, shift = tabulate(source.candidate, bits, formats.candidate_scale)
     op = QRecurrent(
         cell=source.cell,
@@ -97,7 +96,7 @@ def _integer_op(
     return op
 
 
-def _weights(q: Quantizer, node: ir.Node, source: Recurrence, gain: float) -> tuple[Array, Array]:
+def _weights(node: ir.Node, source: Recurrence, gain: float) -> tuple[Array, Array]:
     """The int8 weights, and their multipliers: each row's scale times `gain`.
 
     Our own scales are those that a multiplier gives exactly. A source's integers are kept.
@@ -107,18 +106,11 @@ def _weights(q: Quantizer, node: ir.Node, source: Recurrence, gain: float) -> tu
     if fixed is not None and len(fixed) == len(exact):
         integers, multiplier = np.rint(exact / fixed[:, None]), np.rint(fixed * gain)
         sizes = np.abs(integers)
-        fits = sizes.max() <= 127 and sizes.sum(1).max() <= _LARGEST_ROW_SUM
+        fits = sizes.max() <= 127 and sizes.sum(1).max() <= LARGEST_ROW_SUM
         if fits and multiplier.max() <= _INT16_MAX:
             return integers.astype(np.int8), multiplier.astype(np.int16)
-    room = _LARGEST_ROW_SUM - source.units  # rounding may add 1 to each weight
-    scales = np.maximum(np.abs(exact).max(1) / 127, np.abs(exact).sum(1) / room)
-    multiplier = np.maximum(np.ceil(scales * gain), 1)
-    steps, tuning = (multiplier / gain).reshape(1, -1, 1), q.tuning(node)
-    integers = tuning.once(
-        steps.tobytes(), lambda: round_weights(exact[None], steps, 8, tuning.input_rows)[0]
-    )
-    if np.abs(integers).sum(1).max() > _LARGEST_ROW_SUM or multiplier.max() > _INT16_MAX:
-        raise NodeError(node, "it has too many units for sums of 32 bits.")
+    multiplier = np.maximum(np.ceil(own_weight_scales(exact) * gain), 1)
+    integers = np.rint(exact * gain / multiplier[:, None])
     return integers.astype(np.int8), multiplier.astype(np.int16)
 
 

@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 
 from capsc.compiler import pipeline
-from capsc.frontends import load_model
+from capsc.frontends import ImportOptions, load_model
 from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory
 from capsc.ir.errors import CapscError
 from capsc.ir.ops import QRecurrent, to_proto
+from capsc.ir.ops.recurrence import CELL_CLIP_KEY, STATE_QPARAMS_KEY
 from capsc.ir.plan import layers_of
-from capsc.ir.quantization import stored_ranges
+from capsc.ir.quantization import stored_ranges, weight_scales_of
 from capsc.passes.quantize import quantize
 from capsc.passes.simplify import simplify
-from support import floats
+from support import floats, shared
 from support.recurrent import model
 
 
@@ -122,3 +123,37 @@ def test_a_converted_model_opens_again():
 def test_what_has_no_kernel_is_refused(proto, cause):
     with pytest.raises(CapscError, match=f"layer.*{cause}"):
         floats.compiled(load_model(proto), floats.noise(proto))
+
+
+def with_metadata(key, text):
+    proto = model("LSTM", given={"b": np.ones((1, 40))}, outputs="c")
+    proto.graph.node[-1].metadata_props.add(key=key, value=text)
+    return proto
+
+
+def test_a_cell_clip_bounds_the_cell_state():
+    proto = with_metadata(CELL_CLIP_KEY, "0.75")
+    feeds = floats.noise(proto)
+    (got,) = floats.run_integer(floats.compiled(load_model(proto), feeds), feeds)
+    assert floats.run_float(proto, feeds)[0].max() > 2
+    assert got.max() == pytest.approx(0.75, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [(CELL_CLIP_KEY, "nan"), (STATE_QPARAMS_KEY, "[1"), (STATE_QPARAMS_KEY, "[[0], [1]]")],
+)
+def test_damaged_metadata_is_refused(key, text):
+    with pytest.raises(CapscError, match="metadata is damaged"):
+        simplify(load_model(with_metadata(key, text)))
+
+
+def test_an_int8_tflite_lstm_keeps_its_weights_and_its_hidden_state():
+    source = load_model(shared("field/lstm_mnist_int8.tflite"), ImportOptions(stateless=True))
+    (node,) = (node for node in source.graph if node.op_type == "LSTM")
+    weights = node.inputs[2].const_value.numpy()[0] / weight_scales_of(node.inputs[2])[:, None]
+    x = np.load(shared("field/lstm_mnist_int8.npz"))["x"][:2, None]
+    integer = floats.compiled(source, {source.graph.inputs[0].name: x})
+    (layer,) = recurrences(integer)
+    np.testing.assert_array_equal(layer.op.weights, np.rint(weights))
+    assert layer.op.bits == 8 and floats.labels(integer) == ["Conv", "LSTM", "Dense", "Softmax"]
