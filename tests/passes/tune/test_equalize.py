@@ -58,9 +58,10 @@ def equalized(proto, count=32):
 def test_quiet_channels_keep_their_precision_at_no_cost_in_layers(between, layers):
     proto = uneven(between)
     assert equalized(proto)
-    assert len(floats.labels(floats.assert_follows(proto, 30, floats.noise(proto, 32)))) == layers
+    integer = floats.assert_follows(proto, 30, floats.noise(proto, 32), activations="8")
+    assert len(floats.labels(integer)) == layers
     with pytest.raises(AssertionError):
-        floats.assert_follows(proto, 30, floats.noise(proto, 15))
+        floats.assert_follows(proto, 30, floats.noise(proto, 15), activations="8")
 
 
 @pytest.mark.parametrize(
