@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc.compiler import budgets, data_schema, pipeline
+from capsc.compiler import budgets, data_schema, pipeline, provenance
 from capsc.compiler.build import Build
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
@@ -43,9 +43,10 @@ def compile(model: Any, target: str, *, calib: Any = None, **options: Any) -> Bu
     line's: the fields of `Settings` and of `frontends.ImportOptions`.
     `progress` is called with a line of text for each step of a search for a `flash` budget.
     """
-    settings, script = _settings(target, options)
-    with budgets.naming_larger_regions(script):
-        return _compile(model, calib, settings, options)
+    with provenance.recording(model, calib) as origin:
+        settings, script = _settings(target, options)
+        with budgets.naming_larger_regions(script):
+            return _compile(model, calib, dataclasses.replace(settings, provenance=origin), options)
 
 
 def convert(

@@ -70,6 +70,7 @@ def compile_model(
         "flash": fit,
         "choices": {name: asdict(choice) for name, choice in choices.items()},
         "choices_cost": flash.cost(tuner, quantized) if choices else None,
+        **settings.provenance.to_manifest(),
     }
     files = {path: text.encode() for path, text in program.files.items()}
     return files | {

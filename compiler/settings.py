@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from capsc.backends import Backend, backend_for
+from capsc.compiler.provenance import Provenance
 from capsc.frontends.data import Schema
 from capsc.ir.ports import InputType, OutputType
 from capsc.ir.quantization import Scheme
@@ -32,6 +33,7 @@ class Settings:
     """Gives the widths and pruning that the user pinned, for a model with those layers."""
     schema: Schema = field(default_factory=Schema)
     """What the build remembers of its data."""
+    provenance: Provenance = field(default_factory=Provenance)
     arena_section: str | None = None
     weights_section: str | None = None
     input_type: InputType | None = None

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
@@ -9,6 +10,7 @@ import onnx
 import pytest
 
 import capsc
+from support.sketch import Sketch
 
 HOSTILE = [
     '*/ #error "out of the comment" /*',
@@ -82,3 +84,17 @@ def test_the_estimate_is_near_the_modelled_cycles(small):
     build = capsc.load(small / "out")
     estimate = sum(layer["estimated_cycles"] for layer in build.layers)
     assert estimate == pytest.approx(build.profile().cycles, rel=0.25)
+
+
+def test_the_report_names_its_sources_and_carries_warnings_that_the_caller_filtered(tmp_path):
+    g = Sketch(17, 0)
+    y = g("MatMul", "x", g.random("", (2, 2), 1))
+    (tmp_path / "tiny.onnx").write_bytes(g.model({"x": (1, 2)}, {"y": y}).SerializeToString())
+    (tmp_path / "few.csv").write_text("a,b,remark\n1,2,<ok>\n3,-4,\n")
+    with warnings.catch_warnings(action="ignore"):
+        build = capsc.compile(
+            tmp_path / "tiny.onnx", "host", calib=tmp_path / "few.csv", preprocess="x/3"
+        )
+    page = build.files["report.html"].decode()
+    for text in ("<code>tiny.onnx", "<code>few.csv", "--preprocess x/3", "Warning:</strong> Skip"):
+        assert text in page

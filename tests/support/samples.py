@@ -11,7 +11,9 @@ def pictures(*shape):
 
 def read(source, shape, preprocess=None, limit=None, **schema):
     """All samples for one input of `shape`, without its batch axis, and their labels as a list."""
-    samples = open_samples(source, {"image": (1, *shape)}, preprocess, limit, schema=Schema(**schema))
+    samples = open_samples(
+        source, {"image": (1, *shape)}, preprocess, limit, schema=Schema(**schema)
+    )
     batches = list(samples.batches(2))
     x = np.concatenate([batch.inputs["image"] for batch in batches])
     assert x.dtype == np.float32
