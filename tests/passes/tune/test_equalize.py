@@ -83,7 +83,7 @@ def test_a_build_with_narrow_weights_is_not_equalized():
     proto = uneven("b = Relu(a)")
 
     def first_gains(bits):
-        choices = read_choices({"y": {"bits": bits}})
+        choices = read_choices({"y": {"bits": bits}}).choices
         integer = floats.compiled(load_model(proto), floats.noise(proto, 32), choices=choices)
         return layers_of(integer.graph)[0].op.multiplier
 
