@@ -113,7 +113,7 @@ class Routine:
     def set_low_byte(self, register: str, source: str) -> None:
         self._word(f"p.insert {register}, {source}, 7, 0", 0x33, 2, register, source, 0x67 << 5)
 
-    def unpack(self, low: str, high: str, bits: int = 4) -> None:
+    def unpack(self, low: str, high: str, *, bits: int = 4) -> None:
         """Sign-extend the 4-bit or 8-bit weights in `high` to lanes twice as wide.
 
         The low half of each lane goes to `low`, and the high half stays.

@@ -34,7 +34,7 @@ class _Writer(Writer):
             if is_packed and channel % 2 == 0:
                 if channel:
                     code.load(second, self.w)
-                code.unpack(first, second, 8)
+                code.unpack(first, second, bits=8)
             elif not is_packed and channel + 1 < BLOCK:
                 code.load(other, self.w)
             self._dots(channel, weights)
