@@ -111,8 +111,11 @@ class Meter:
         self.output = output
         self._signal: list[Array] = []
         self._noise: list[Array] = []
-        self._centre = self._drift = self._peak = np.zeros(())
-        """The first batch's mean, the sum of the deviations from it, and each channel's peak."""
+        self._centre: Array = np.zeros(())
+        """The first batch's mean, [channels, places]."""
+        self._drift: Array = np.zeros(())
+        """The sum of the deviations from it."""
+        self._peak: Array = np.zeros(())
         self._changed = 0.0
 
     def add(self, got: Array, wanted: Array) -> None:

@@ -52,4 +52,4 @@ def _variances(output: Output, floats: Array) -> Array:
     if output.has_classes or (len(y) - 1) * y.shape[2] < _FEWEST_BY_CHANNEL:
         return np.full(len(own), shared)
     least = np.where((peak <= 1) & output.has_scores, QUIET_SCORE**2, _TINY)
-    return np.where(moves, np.maximum(own, least), shared)
+    return np.asarray(np.where(moves, np.maximum(own, least), shared))
