@@ -57,6 +57,8 @@ class Backend(ABC):
     """What a RAM budget keeps back for the stack. No native kernel goes deeper."""
     runs_by_rows = True
     """Whether a layer may run a row at a time, interleaved with its neighbours."""
+    filters_state_in_place = True
+    """Whether a depthwise layer over a history reads the ring itself, rather than a copy."""
 
     def __init__(self, target: Target) -> None:
         self.target = target

@@ -16,6 +16,7 @@ from capsc.passes.prune.crop import crop
 from capsc.passes.prune.zero_inputs import remove_zero_inputs
 from capsc.passes.quantize.tuning import Choices
 from capsc.passes.state.place import place_states
+from capsc.passes.state.readers import narrow_reads
 
 
 def finish(quantized: ir.Model, choices: Choices, settings: Settings) -> ir.Model:
@@ -26,6 +27,7 @@ def finish(quantized: ir.Model, choices: Choices, settings: Settings) -> ir.Mode
     crop(integer)
     settings.backend.fuse(integer)
     place_states(integer)
+    narrow_reads(integer, settings.backend.filters_state_in_place)
     return integer
 
 

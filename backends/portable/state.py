@@ -4,15 +4,18 @@ import math
 from typing import NamedTuple
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
-from capsc.backends.emit.c_source import Field
+from capsc.backends.emit.c_source import Field, words
 from capsc.backends.emit.context import EmitContext
-from capsc.ir.ops import QPushState, QReadState, QWriteState
+from capsc.ir.ops import QPushState, QReadState, QStateFilter, QWriteState
 from capsc.ir.plan import Layer, size_of
+from capsc.backends.common.state import call_filter, ring_field
 
 _RUN_CYCLES = 50
 """Finding where a run lies in the ring, and calling the copy."""
 _BYTE_CYCLES = 1
 """Four loads, four stores and the loop take about 16 cycles for 16 bytes."""
+_MAC_CYCLES, _RESULT_CYCLES = 9, 60
+"""Two strided loads, a multiply-add and the loop; starting both loops, and requantizing."""
 
 
 class _Runs(NamedTuple):
@@ -23,12 +26,6 @@ class _Runs(NamedTuple):
     counts: tuple[int, ...] = (1, 1)
     strides: tuple[int, ...] = (0, 0)
     advance: int = 0
-
-
-def ring_field(ctx: EmitContext) -> dict[str, Field]:
-    """The `capsc_ring` that holds the layer's first input."""
-    buffer = ctx.plan.state.buffers[ctx.layer.inputs[0]]
-    return {"offset": buffer.offset, "size": buffer.size, "rotation": buffer.rotation}
 
 
 def read(layer: Layer, op: QReadState) -> Variants:
@@ -68,7 +65,17 @@ def _transfer(layer: Layer, function: str, runs: _Runs) -> Variants:
     return [Variant(cycles=cycles, emit=emit)]
 
 
+def state_filter(layer: Layer, op: QStateFilter) -> Variants:
+    def emit(ctx: EmitContext) -> str:
+        weights = words(op.bias, op.multiplier, op.weights)
+        return call_filter(ctx, op, "capsc_state_filter_multiply", weights)
+
+    cycles = _MAC_CYCLES * op.weights.size + _RESULT_CYCLES * len(op.bias)
+    return [Variant(cycles=cycles, emit=emit)]
+
+
 KERNELS = [
+    Kernel("portable.state_filter", [QStateFilter], state_filter, ANY_WIDTH),
     Kernel("portable.push_state", [QPushState], push, ANY_WIDTH),
     Kernel("portable.read_state", [QReadState], read, ANY_WIDTH),
     Kernel("portable.write_state", [QWriteState], write, ANY_WIDTH),

@@ -24,7 +24,7 @@ from capsc.ir.ops.running import QRunningAveragePool, QRunningMaxPool, RunningPo
 from capsc.ir.ops.select import QSelect
 from capsc.ir.ops.softmax import QSoftmax
 from capsc.ir.ops.squash import QLength, QSquash
-from capsc.ir.ops.state import QPushState, QReadState, QWriteState, StateUpdate
+from capsc.ir.ops.state import QPushState, QReadState, QStateFilter, QWriteState, StateUpdate
 from capsc.ir.ops.table import QCurve, QTable
 from capsc.ir.ops.window import WindowOp
 
@@ -67,6 +67,7 @@ __all__ = [
     "QSelect",
     "QSoftmax",
     "QSquash",
+    "QStateFilter",
     "QTable",
     "QToFloat",
     "QWriteState",

@@ -10,7 +10,7 @@ import numpy as np
 
 from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.copy import QCopy
-from capsc.ir.ops.integer import IntegerOp
+from capsc.ir.ops.integer import IntegerOp, RequantizingOp
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,3 +74,36 @@ class QPushState(StateUpdate):
         count = len(frames)
         parts = [frames, state[:-count]] if self.newest_first else [state[count:], frames]
         return np.moveaxis(np.concatenate(parts), 0, self.axis + 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QStateFilter(RequantizingOp):
+    """One pixel of a depthwise convolution, which reads a history where it lies in the state.
+
+    y[c] = requantize(bias[c] + Σ_t weights[t, c] · x.flat[start + t · stride + c])
+    """
+
+    weights: Array
+    """int8 [taps, channels]"""
+    bias: Array
+    """int32 [channels]"""
+    start: int = 0
+    stride: int = 0
+
+    def label(self, *inputs: Shape) -> str:
+        return "DepthwiseConv"
+
+    def output_shape(self, *inputs: Shape) -> Shape:
+        return (1, 1, 1, len(self.bias))
+
+    def macs(self, *inputs: Shape) -> int:
+        return self.weights.size
+
+    def run(self, *inputs: Array) -> Array:
+        taps = QCopy(
+            shape=(1, 1, 1, *self.weights.shape),
+            extents=self.weights.shape,
+            strides=(self.stride, 1),
+            start=self.start,
+        )
+        return self.finish((taps.run(*inputs) * self.weights.astype(np.int64)).sum(-2) + self.bias)

@@ -12,13 +12,12 @@ from collections.abc import Sequence
 
 import onnx_ir as ir
 
-from capsc.ir.builder import qparams
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
 from capsc.ir.ops import WriteOutput, op_of
 from capsc.ir.ports import PORT_BITS, Port, set_port
 from capsc.ir.quantization import Ranges, Scheme, weight_scales_of
-from capsc.ir.state import mark_state, port_outputs, states_of
+from capsc.ir.state import port_outputs
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
 from capsc.passes.quantize.calibrate import ranged_names
@@ -29,8 +28,7 @@ from capsc.passes.quantize.offsets import offset_tensors, written_wide
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.quantizer import Quantizer, RangeError, Rule, Widths
 from capsc.passes.quantize.rules import OPERATORS, RULES, refusal, rule_for
-from capsc.passes.quantize.rules.moves import requantized
-from capsc.passes.quantize.state import share_state_ranges
+from capsc.passes.quantize.state import add_state_outputs, recurrent_qparams, share_state_ranges
 from capsc.passes.quantize.tuning import Tuning
 from capsc.passes.quantize.widths import choose_widths, wide_tensors, widenable
 
@@ -125,7 +123,8 @@ def _quantize(
         widths.tensors.update(written_wide(model.graph, ranges, chains) & offsets)
     ranges = fit_ranges_to_readers(model.graph, ranges, chains, widths.tensors)
     ranges = share_state_ranges(model.graph, ranges)
-    q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets)
+    states = recurrent_qparams(model.graph, ranges)
+    q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets, states)
     if errors := _convert(q, nests.in_order(), rules):
         raise refusal(model.graph, errors)
     graph = q.builder.graph
@@ -133,10 +132,7 @@ def _quantize(
         is_typed = isinstance(op_of(source.producer()), WriteOutput)
         value = q.integer(source, None if is_typed else PORT_BITS)
         graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
-    for x, y in states_of(model.graph):
-        mark_state(state := q.integer(x))
-        value = requantized(q, y.producer() or x.consumers()[0], q.integer(y), qparams(state))
-        graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))
+    add_state_outputs(q, model.graph)
     sources = [*model.graph.inputs, *model.graph.outputs]
     for source, value in zip(sources, [*graph.inputs, *graph.outputs], strict=True):
         shape = shape_of(source)

@@ -1,6 +1,6 @@
 """What a rule uses to write the integer form of one float node."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypedDict
 
@@ -106,7 +106,8 @@ class Result:
 class Quantizer:
     """The integer graph so far, and the integer form of each float tensor in it.
 
-    `offsets` holds the float tensors whose range may leave zero out.
+    `offsets` holds the float tensors whose range may leave zero out. `states` has parameters for
+    the state inputs that are not to be chosen by their ranges.
     """
 
     def __init__(
@@ -117,12 +118,13 @@ class Quantizer:
         widths: Widths,
         tuning: Tuning | None = None,
         offsets: Collection[ir.Value] = (),
+        states: Mapping[ir.Value, QuantParams] | None = None,
     ) -> None:
         self.ranges = ranges
         self.scheme = scheme
         self.builder = Builder(graph.name or "model")
         self.widths = widths
-        self._offsets = offsets
+        self._offsets, self._states = offsets, states or {}
         self._tuning = tuning or {}
         self._integers: dict[ir.Value, ir.Value] = {
             value: self.builder.input(
@@ -137,7 +139,7 @@ class Quantizer:
 
     def _input_qparams(self, value: ir.Value) -> QuantParams:
         if is_state(value):
-            return self.choose_qparams(value)
+            return self._states.get(value) or self.choose_qparams(value)
         return buffer_qparams(value) or self.choose_qparams(value, PORT_BITS, offset=True)
 
     def is_done(self, node: ir.Node) -> bool:

@@ -3,10 +3,15 @@
 import networkx as nx
 import onnx_ir as ir
 
-from capsc.ir.graph import activations, name_of
+from capsc.ir.graph import activations, name_of, shape_of
 from capsc.ir.movement import only_moves
-from capsc.ir.quantization import Ranges, find_qparams
-from capsc.ir.state import State, states_of
+from capsc.ir.quantization import QuantParams, Ranges, find_qparams
+from capsc.ir.state import State, mark_state, states_of
+from capsc.ir.builder import qparams
+from capsc.ir.ops import Recurrence, op_of
+from capsc.passes.quantize.quantizer import Quantizer
+from capsc.passes.quantize.recurrent_formats import formats_of
+from capsc.passes.quantize.rules.moves import requantized
 
 
 def carriers(state: State) -> list[ir.Value]:
@@ -62,3 +67,24 @@ def share_state_ranges(graph: ir.Graph, ranges: Ranges) -> Ranges:
             whole = min(lows), max(highs)
             ranges |= dict.fromkeys([*names, name_of(state.input)], whole)
     return ranges
+
+
+def recurrent_qparams(graph: ir.Graph, ranges: Ranges) -> dict[ir.Value, QuantParams]:
+    """A state that one result of a recurrent layer makes takes that layer's own format."""
+    found = {}
+    for state in states_of(graph):
+        made = [x for x in carriers(state) if (node := x.producer()) and not only_moves(node)]
+        layer = made[0].producer() if len(made) == 1 else None
+        if layer and isinstance(op_of(layer), Recurrence):
+            hidden, *cell = formats_of(layer, ranges).states
+            is_cell = cell and made[0] is layer.outputs[2]
+            found[state.input] = cell[0] if is_cell else hidden
+    return found
+
+
+def add_state_outputs(q: Quantizer, source: ir.Graph) -> None:
+    """Each gets exactly the parameters of its input."""
+    for x, y in states_of(source):
+        mark_state(state := q.integer(x))
+        value = requantized(q, y.producer() or x.consumers()[0], q.integer(y), qparams(state))
+        q.builder.graph.outputs.append(q.builder.reshape(value, shape_of(value), always=True))

@@ -13,6 +13,7 @@ from capsc.ir.quantization import Ranges, Scheme
 class CmsisNn(Backend):
     stack_bytes = 1024
     """The library's wrappers call several levels deep, with many arguments on the stack."""
+    filters_state_in_place = False
 
     def __init__(self, native: Backend) -> None:
         super().__init__(native.target)

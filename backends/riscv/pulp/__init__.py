@@ -41,6 +41,7 @@ _SDK_PROJECT = {"Makefile": "Makefile", "main.c": "examples/NAME_main.c"}
 
 class Pulp(Backend):
     runs_by_rows = False
+    filters_state_in_place = False
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
