@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
+from capsc.backends.common.state import call_filter, ring_field
 from capsc.backends.emit.c_source import Field, words
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.ops import QPushState, QReadState, QStateFilter, QWriteState
 from capsc.ir.plan import Layer, size_of
-from capsc.backends.common.state import call_filter, ring_field
 
 _RUN_CYCLES = 50
 """Finding where a run lies in the ring, and calling the copy."""

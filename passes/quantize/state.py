@@ -3,12 +3,12 @@
 import networkx as nx
 import onnx_ir as ir
 
+from capsc.ir.builder import qparams
 from capsc.ir.graph import activations, name_of, shape_of
 from capsc.ir.movement import only_moves
+from capsc.ir.ops import Recurrence, op_of
 from capsc.ir.quantization import QuantParams, Ranges, find_qparams
 from capsc.ir.state import State, mark_state, states_of
-from capsc.ir.builder import qparams
-from capsc.ir.ops import Recurrence, op_of
 from capsc.passes.quantize.quantizer import Quantizer
 from capsc.passes.quantize.recurrent_formats import formats_of
 from capsc.passes.quantize.rules.moves import requantized

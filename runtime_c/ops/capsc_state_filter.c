@@ -35,7 +35,8 @@ void capsc_state_filter_multiply(const void *weights, const int8_t *first, void 
             sum = bytes == 1 ? accumulate(sum, taps, x, counts[part], layer, 1)
                              : accumulate(sum, taps, x, counts[part], layer, 2);
         }
-        const int32_t y = capsc_requantize_sum((int32_t)sum, multipliers[c], &layer->requantization);
+        const int32_t y =
+            capsc_requantize_sum((int32_t)sum, multipliers[c], &layer->requantization);
         capsc_store(output, c, layer->requantization.bytes, y);
     }
 }

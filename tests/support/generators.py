@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from capsc.ir import ops
-from support import conversions, general, layers, layers_16bit, nests, recurrent
+from support import conversions, general, layers, layers_16bit, nests, recurrent, state
 from support.seeds import pick
 
 
@@ -69,6 +69,10 @@ GENERATORS = {
     ops.QSelect: selections,
     ops.QSoftmax: general.softmax,
     ops.QSquash: layers.squashes(),
+    ops.QPushState: state.pushes,
+    ops.QReadState: state.reads,
+    ops.QStateFilter: state.filters,
+    ops.QWriteState: state.writes,
     ops.QTable: general.table,
     ops.QToFloat: conversions.to_float,
 }

@@ -11,11 +11,12 @@ from capsc import runners
 from capsc.compiler import pipeline
 from capsc.compiler.folder import manifest
 from capsc.ir import reference
-from capsc.ir.builder import Builder
+from capsc.ir.builder import Builder, qparams
 from capsc.ir.graph import dtype_of, shape_of
-from capsc.ir.ops import QRequantize
+from capsc.ir.ops import QRequantize, StateUpdate
 from capsc.ir.ports import Port, set_port
 from capsc.ir.quantization import QuantParams
+from capsc.ir.state import State, Stepper, port_inputs, port_outputs, set_states, states_of
 from capsc.ir.targets import TARGETS
 from support import simulator_of, tool
 from support.memory import check_plan
@@ -28,6 +29,7 @@ class Graph:
 
     def __init__(self):
         self.builder = Builder("test")
+        self.states = []
 
     def input(self, shape, bits=8, gain=256):
         """An int8 input; for 16 bits, that input times `gain`."""
@@ -39,13 +41,23 @@ class Graph:
         )
         return self.add(widen, x)
 
+    def state(self, shape, bits, rng):
+        """A state, to which the caller must add one update."""
+        zero_point = int(rng.integers(-128, 128)) if bits == 8 else 0
+        return self.builder.input("state", tuple(shape), QuantParams(1.0, zero_point, bits))
+
     def add(self, op, *inputs):
-        return self.builder.add(op, inputs, QuantParams(1.0, 0, op.bits), type(op).__name__)
+        is_update = isinstance(op, StateUpdate)
+        params = qparams(inputs[0]) if is_update else QuantParams(1.0, 0, op.bits)
+        y = self.builder.add(op, inputs, params, type(op).__name__)
+        self.states += [State(inputs[0], y)] if is_update else []
+        return y
 
     def model(self):
         """Every tensor that nothing reads becomes an output."""
         graph = self.builder.graph
         graph.outputs.extend(y for node in graph for y in node.outputs if not y.uses())
+        set_states(graph, self.states)
         for value in (*graph.inputs, *graph.outputs):
             set_port(value, Port(value.name, shape_of(value), tuple(range(len(value.shape)))))
         return self.builder.model
@@ -54,7 +66,7 @@ class Graph:
 def stimuli(model, seed=0):
     """Noise, both extremes at random, each extreme alone, and zeros."""
     rng, feeds = np.random.default_rng(seed), {}
-    for value in model.graph.inputs:
+    for value in port_inputs(model.graph):
         shape, dtype = shape_of(value), dtype_of(value)
         if dtype.kind == "f":
             feeds[value.name] = _float_stimuli(rng, shape)
@@ -99,14 +111,29 @@ def _planned_device(model, target, settings, **options):
             yield loaded, plan
 
 
+def reference_outputs(model, feeds):
+    """For a model with state, the samples are steps."""
+    if not states_of(model.graph):
+        return reference.evaluate(model, feeds)
+    names = [y.name for y in model.graph.outputs]
+    step = Stepper(
+        model.graph, lambda x: dict(zip(names, reference.evaluate(model, x), strict=True)), True
+    )
+    samples = zip(*feeds.values(), strict=True)
+    steps = [step({name: x[None] for name, x in zip(feeds, s, strict=True)}) for s in samples]
+    return [np.concatenate([each[y.name] for each in steps]) for y in port_outputs(model.graph)]
+
+
 def assert_exact(model, target, settings=None, feeds=None, **options):
     """Returns the plan, which says what kernel variants ran."""
     feeds = feeds or stimuli(model)
-    expected = reference.evaluate(model, feeds)
+    expected, inputs = reference_outputs(model, feeds), port_inputs(model.graph)
     with _planned_device(model, target, settings, **options) as (loaded, plan):
         for sample in range(len(expected[0])):
-            outputs = loaded.run([feeds[v.name][sample].tobytes() for v in model.graph.inputs])
-            for value, got, wanted in zip(model.graph.outputs, outputs, expected, strict=True):
+            outputs = loaded.run([feeds[v.name][sample].tobytes() for v in inputs])
+            for value, got, wanted in zip(
+                port_outputs(model.graph), outputs, expected, strict=True
+            ):
                 np.testing.assert_array_equal(
                     np.frombuffer(got, dtype_of(value)),
                     wanted[sample].ravel(),

@@ -5,6 +5,7 @@ import numpy as np
 from capsc.ir.graph import shape_of
 from capsc.ir.ops.integer import row_count
 from capsc.ir.plan import ALIGNMENT, Buffer, size_of, storage_of
+from capsc.ir.state import port_inputs, port_outputs, states_of
 
 
 def check_plan(graph, plan):
@@ -28,7 +29,11 @@ def check_plan(graph, plan):
         addresses, tags = locate(value, rows)
         assert (arena[addresses] == tags).all(), f"{value.name} is overwritten {when}"
 
-    for value in graph.inputs:
+    def in_arena(values):
+        return [value for value in values if value not in plan.state.buffers]
+
+    held = {plan.state.buffers[x]: x for x, _ in states_of(graph)}
+    for value in port_inputs(graph):
         addresses, tags = locate(value)
         arena[addresses] = tags
     for group in plan.groups:
@@ -37,8 +42,11 @@ def check_plan(graph, plan):
             step, scratch = done[layer], plan.scratch[layer]
             done[layer] += 1
             reads = layer.rows_read(step) or [None] * len(layer.inputs)
-            written = {}
-            for value in layer.outputs:
+            for value in set(layer.inputs) & plan.state.buffers.keys():
+                assert held[plan.state.buffers[value]] is value, f"{layer.name} is out of turn"
+            held |= {plan.state.buffers[y]: y for y in layer.outputs if y in plan.state.buffers}
+            written, addresses = {}, np.array([plan.arena_bytes])
+            for value in in_arena(layer.outputs):
                 row = min(step, row_count(shape_of(value)) - 1)
                 written[value] = range(row, row + 1) if layer.by_rows else None
                 if row < step:
@@ -51,14 +59,15 @@ def check_plan(graph, plan):
             assert scratch.offset + scratch.size <= plan.arena_bytes
             used = slice(scratch.offset, scratch.offset + scratch.size)
             arena[used] = -1
-            for value, rows in zip(layer.inputs, reads, strict=True):
+            inputs = [each for each in zip(layer.inputs, reads, strict=True) if in_arena(each[:1])]
+            for value, rows in inputs:
                 expect(value, rows, f"before step {step} of {layer.name}")
             for value, rows in written.items():
                 addresses, tags = locate(value, rows)
                 arena[addresses] = tags
             for value, rows in written.items():
                 expect(value, rows, f"by another output of {layer.name}")
-            for number, (value, rows) in enumerate(zip(layer.inputs, reads, strict=True)):
+            for number, (value, rows) in enumerate(inputs):
                 read = locate(value, rows)[0]
                 trails = len(addresses) <= len(read) and addresses[0] <= read[0]
                 if not (layer.in_place and number == 0 and trails):
@@ -66,5 +75,5 @@ def check_plan(graph, plan):
             assert (arena[used] == -1).all(), f"{layer.name} writes into its scratch"
             assert (arena[kept] == -2).all(), f"{layer.name} writes into its accumulator"
         assert all(done[layer] == layer.steps for layer in group.layers)
-    for value in graph.outputs:
+    for value in port_outputs(graph):
         expect(value, None, "before the end")

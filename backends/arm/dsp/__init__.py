@@ -3,7 +3,7 @@
 import onnx_ir as ir
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variants
-from capsc.backends.arm.dsp import conv_16bit, general, loop_nest
+from capsc.backends.arm.dsp import conv_16bit, general, loop_nest, state_filter
 from capsc.backends.arm.dsp.add import add
 from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
@@ -23,6 +23,7 @@ class Dsp(Portable):
     def kernels(self) -> list[Kernel]:
         return [
             *general.KERNELS,
+            state_filter.KERNEL,
             loop_nest.kernel(self.target.dual_issue),
             Kernel("dsp.add", [QAdd], add, ANY_WIDTH),
             Kernel("dsp.conv", [QConv], self._conv),

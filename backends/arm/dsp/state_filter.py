@@ -53,7 +53,7 @@ def _routine(op: QStateFilter, value_bytes: int, ring_bytes: int) -> Routine:
     f = Function(
         "state_filter_fn",
         f"Computes {channels} channels of a depthwise filter of {taps} taps, with int{op.bits}"
-        f" results. It reads int{8 * value_bytes} frames in place, in a ring of {ring_bytes} bytes.",
+        f" results. It reads int{8 * value_bytes} frames in a ring of {ring_bytes} bytes.",
         ("the packed weights", "the first tap", "the output", "the end of the ring"),
         {
             W: "the next word of the weights",
