@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 from capsc.backends import backend_for, portable
-from capsc.ir import ops, reference
+from capsc.ir import ops
 from capsc.ir.builder import qparams
 from capsc.ir.plan import layers_of
 from capsc.ir.targets import TARGETS
 from support.generators import GENERATORS
-from support.integer import Graph, assert_exact, stimuli
+from support.integer import Graph, assert_exact, reference_outputs, stimuli
 from support.seeds import ROUNDS, rng_for_test
 
 BUILDS = {ops.QConv: 6, ops.QRouting: 6, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
@@ -78,7 +78,7 @@ def model_for(target, kernel, op, bits):
 @pytest.mark.parametrize(("target", "kernel", "op", "bits", "number"), CELLS)
 def test_a_kernel_equals_the_reference(target, kernel, op, bits, number):
     model, names = model_for(target, kernel, op, bits)
-    levels = [len(np.unique(y)) for y in reference.evaluate(model, stimuli(model))]
+    levels = [len(np.unique(y)) for y in reference_outputs(model, stimuli(model))]
     assert np.median(levels) > 1, "the results must not all be clamped"
     # Saving RAM makes the planner choose the variants with the least scratch.
     plan = assert_exact(model, target, {"optimize": "ram" if number % 3 == 2 else "speed"})
