@@ -13,6 +13,7 @@ import onnx_ir as ir
 from capsc.backends.emit import c_source
 from capsc.backends.emit.context import PREFIX, ConstantPool, EmitContext
 from capsc.backends.emit.known_answer import known_answer
+from capsc.backends.emit.template_cache import TEMPLATE_CACHE
 from capsc.ir.builder import qparams
 from capsc.ir.graph import Shape, shape_of
 from capsc.ir.outputs import THRESHOLD, Kind, stored_kinds
@@ -156,7 +157,8 @@ def generate(
     outputs = [replace(x, kind=kind) for x, kind in zip(outputs, stored_kinds(model), strict=True)]
 
     environment = _environment(templates.packages)
-    environment.filters["own"] = naming.own
+    # Jinja would fold a plain filter of a constant into the cached template, name and all.
+    environment.filters["own"] = jinja2.pass_context(lambda _, text: naming.own(text))
     environment.globals |= {"name": name, "NAME": name.upper(), "naming": naming, "target": target}
     environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
@@ -221,6 +223,7 @@ def _environment(packages: Sequence[str]) -> jinja2.Environment:
     loaders = {p.rpartition(".")[2]: jinja2.PackageLoader(p) for p in (*packages, __package__)}
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader([*loaders.values(), jinja2.PrefixLoader(loaders)]),
+        bytecode_cache=TEMPLATE_CACHE,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

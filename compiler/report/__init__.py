@@ -5,6 +5,7 @@ from typing import Any
 
 import jinja2
 
+from capsc.backends.emit.template_cache import TEMPLATE_CACHE
 from capsc.compiler.report.figures import ROW_HEIGHT, arena_map, colour, graph_gutter
 from capsc.ir.plan import Plan
 from capsc.runners.manifest import layer_outputs
@@ -14,6 +15,7 @@ def render(manifest: Mapping[str, Any], plan: Plan) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("capsc.compiler.report", ""),
         autoescape=True,
+        bytecode_cache=TEMPLATE_CACHE,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
