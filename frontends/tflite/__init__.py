@@ -6,9 +6,9 @@ from typing import Any
 import onnx
 
 from capsc.frontends import files
-from capsc.frontends.onnx.state import STATE_KEY
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tflite.convert import convert
+from capsc.ir.state import STATE_KEY
 
 __all__ = ["STATE_KEY", "handles", "to_onnx"]
 

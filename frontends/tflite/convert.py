@@ -12,7 +12,6 @@ import onnx_ir as ir
 from capsc.frontends.files import EXPORT_AGAIN
 from capsc.frontends.inputs import static_shape
 from capsc.frontends.onnx.inference import Unsupported
-from capsc.frontends.onnx.state import STATE_KEY
 from capsc.frontends.options import ImportOptions
 from capsc.frontends.tflite import refusals
 from capsc.frontends.tflite.dilation import fold_dilations
@@ -20,6 +19,7 @@ from capsc.frontends.tflite.model import Subgraph, Tensor
 from capsc.frontends.tflite.translate import Translator
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import DOMAIN, Shape, constant_of, dtype_of, name_of, shape_of, tensors
+from capsc.ir.state import STATE_KEY
 
 
 def convert(subgraphs: Sequence[Subgraph], options: ImportOptions) -> onnx.ModelProto:

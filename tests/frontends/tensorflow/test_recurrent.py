@@ -7,11 +7,11 @@ import pytest
 
 from capsc.frontends import ImportOptions, tensorflow
 from capsc.frontends.onnx import canonicalize
-from capsc.frontends.onnx.state import STATE_KEY
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
+from capsc.ir.state import STATE_KEY
 from capsc.passes.naming import name_layers
 from capsc.passes.simplify import simplify
 from support import shared
