@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc.compiler import budgets, data_schema, pipeline, provenance
+from capsc.compiler import budgets, data_schema, pipeline, provenance, sliding
 from capsc.compiler.build import Build
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
@@ -25,6 +25,7 @@ from capsc.ir.data import InMemory, Samples
 from capsc.ir.errors import BudgetError, CapscError, CapscWarning, UsageError
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
+from capsc.ir.sliding import Slide
 from capsc.ir.state import port_inputs
 from capsc.ir.targets import find_target
 from capsc.passes.quantize import OPERATORS
@@ -67,7 +68,7 @@ def convert(
         and Path(path).resolve() == Path(model).resolve()
     ):
         raise UsageError(f"{path} is the source model.", "Give another name for the result.")
-    loaded, samples, _ = _load(model, calib, preprocess, options)
+    loaded, samples, *_ = _load(model, calib, preprocess, options)
     pipeline.prepare(loaded, samples)
     proto = to_proto(loaded)
     if path:
@@ -102,13 +103,16 @@ def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]
     in_c = settings.preprocess if settings.input_type else None
     if in_c is not None:
         Preprocess(in_c)  # a slip should show before a slow import
-    loaded, samples, bundled = _load(model, calib, None if in_c else settings.preprocess, options)
+    request, preprocess = sliding.take_flags(options), None if in_c else settings.preprocess
+    loaded, samples, bundled, slide = _load(model, calib, preprocess, options, request)
     if in_c and bundled:  # they are model inputs, which the C no longer takes
         if calib is None:
             pipeline.prepare(loaded, samples)
             samples = None
         bundled = {}
-    settings = dataclasses.replace(settings, schema=data_schema.stored_in(loaded))
+    if slide:
+        bundled = {}  # they are whole windows
+    settings = dataclasses.replace(settings, schema=data_schema.stored_in(loaded), sliding=slide)
     files = pipeline.compile_model(loaded, samples, settings, progress)
     return Build(files | bundled_data.to_files(bundled), settings.library)
 
@@ -134,9 +138,13 @@ def _settings(target: str, options: dict[str, Any]) -> tuple[Settings, LinkerScr
 
 
 def _load(
-    source: Any, calib: Any, preprocess: str | None, options: dict[str, Any]
-) -> tuple[ir.Model, Samples | None, dict[str, Array]]:
-    """The model, the samples to calibrate on, and any test inputs that came with the model."""
+    source: Any,
+    calib: Any,
+    preprocess: str | None,
+    options: dict[str, Any],
+    request: sliding.Request | None = None,
+) -> tuple[ir.Model, Samples | None, dict[str, Array], Slide | None]:
+    """The model, the samples to calibrate on, any test inputs that came with it, and its slide."""
     for flag in options.keys() & {"shape", "constant"}:  # spelled as on the command line
         options[f"{flag}s"] = options.pop(flag)
     chosen, flags = _take(options, ImportOptions), data_schema.take_flags(options)
@@ -165,6 +173,13 @@ def _load(
                 f"The model's test data is left out. {error.cause}", CapscWarning, stacklevel=1
             )
     data_schema.store(model, schema := data_schema.for_model(model, flags))
+    slide = None
+    if request:
+        opener = functools.partial(open_samples, calib, preprocess=preprocess, schema=schema)
+        slide, windows, found = sliding.resolve(model, request, None if calib is None else opener)
+        if found:
+            data_schema.store(model, found)
+            return model, windows, bundled, slide
     if calib is None and bundled:
         samples = InMemory(bundled)
         if len(samples) < _FEW_SAMPLES and not fixed_ranges(model):
@@ -174,13 +189,13 @@ def _load(
                 CapscWarning,
                 stacklevel=1,
             )
-        return model, samples, bundled
+        return model, samples, bundled, slide
     shapes = {name_of(value): shape_of(value) for value in port_inputs(model.graph)}
     if calib is None:
-        return model, None, bundled
+        return model, None, bundled, slide
     opened = open_samples(calib, shapes, preprocess, schema=schema)
     data_schema.store(model, opened.schema)
-    return model, opened, bundled
+    return model, opened, bundled, slide
 
 
 def _take(options: dict[str, Any], owner: Any) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from capsc.passes.prune.channels import remove_needless_channels
 from capsc.passes.prune.crop import crop
 from capsc.passes.prune.zero_inputs import remove_zero_inputs
 from capsc.passes.quantize.tuning import Choices
+from capsc.passes.slide.reset import settle_histories
+from capsc.passes.slide.rewrite import slide_window
 from capsc.passes.state.place import place_states
 from capsc.passes.state.readers import narrow_reads
 
@@ -25,6 +27,8 @@ def finish(quantized: ir.Model, choices: Choices, settings: Settings) -> ir.Mode
     remove_needless_channels(integer)
     remove_zero_inputs(integer, [name for name, choice in choices.items() if choice.pruned])
     crop(integer)
+    if settings.sliding:
+        integer = slide_window(integer, settings.sliding)
     settings.backend.fuse(integer)
     place_states(integer)
     narrow_reads(integer, settings.backend.filters_state_in_place)
@@ -35,6 +39,8 @@ def emit(integer: ir.Model, settings: Settings) -> tuple[Program, Plan]:
     """Choose kernels for a finished integer graph, plan its memory, and write its C."""
     backend = settings.backend
     backend.legalize(integer, _arena_goal(settings, state_memory(integer.graph).size))
+    if settings.sliding:
+        settle_histories(integer)  # a library's rounding changes the response to zeros
     plan = _plan(backend.planner(integer), settings)
     naming = Naming(
         settings.name, settings.arena_section, settings.weights_section, settings.schema.classes

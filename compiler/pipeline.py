@@ -8,7 +8,7 @@ from typing import Any
 import onnx_ir as ir
 
 from capsc.backends.api import Backend
-from capsc.compiler import accuracy, flash, report, widths
+from capsc.compiler import accuracy, flash, report, sliding, widths
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.preprocessing import InputExpression
@@ -25,6 +25,7 @@ from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.quantize.calibrate.levels import suit_levels
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.simplify import simplify
+from capsc.passes.slide.rewrite import description_of
 from capsc.passes.tune import Tuner, fidelity
 from capsc.passes.tune.closeness import Closeness
 from capsc.passes.tune.layers import weighted_layers
@@ -63,10 +64,13 @@ def compile_model(
     choices_file.warn_if_idle(tuner.layers, choices, integer)
     program, plan = emit(integer, settings)
     settings.backend.check(program, plan)
+    slide = description_of(integer)
+    sliding.warn_if_little_saved(slide, plan)
     described = manifest.describe(program, plan, settings, layer_ratios, closeness) | {
         "calibration_samples": len(samples) if samples else 0,
         "activations": settings.activations,
         "widened": widths.widened_layers(tuner, choices, quantized),
+        "slide": slide,
         "flash": fit,
         "choices": {name: asdict(choice) for name, choice in choices.items()},
         "choices_cost": flash.cost(tuner, quantized) if choices else None,

@@ -10,6 +10,7 @@ from capsc.compiler.provenance import Provenance
 from capsc.frontends.data import Schema
 from capsc.ir.ports import InputType, OutputType
 from capsc.ir.quantization import Scheme
+from capsc.ir.sliding import Slide
 from capsc.ir.targets import Kernels, Target
 from capsc.passes.quantize.tuning import Choices
 from capsc.passes.tune.layers import Weighted
@@ -41,6 +42,8 @@ class Settings:
     output_type: OutputType | None = None
     activations: Literal["auto", "8", "16"] = "auto"
     """The width of the tensors between layers. "auto" widens only what a poor model needs."""
+    sliding: Slide | None = None
+    """What `slide` and `slide_axis` come to, once the model is known."""
 
     @property
     def backend(self) -> Backend:

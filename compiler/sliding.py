@@ -14,6 +14,7 @@ from capsc.frontends.data.samples import StoredSamples
 from capsc.ir.data import Samples
 from capsc.ir.errors import CapscError, CapscWarning, UsageError
 from capsc.ir.graph import Shape, name_of, shape_of
+from capsc.ir.plan import Plan
 from capsc.ir.sliding import Slide, WindowedSamples
 from capsc.ir.state import port_inputs, states_of
 from capsc.passes.slide.time_axis import TimeAxis, time_axes
@@ -134,12 +135,13 @@ def in_steps(schema: Schema, given_hop: int | None, slide: Slide) -> Schema:
     return replace(schema, hop=rows) if schema.hop else schema
 
 
-def warn_if_little_saved(manifest: Mapping[str, Any]) -> None:
-    slide = manifest["slide"]
-    if slide and slide["left"] and 2 * manifest["macs"] > slide["window_macs"]:
+def warn_if_little_saved(slide: Mapping[str, Any] | None, plan: Plan) -> None:
+    """`slide` is that of model.json."""
+    macs = sum(layer.op.macs(*layer.input_shapes) for layer in plan.layers)
+    if slide and slide["left"] and 2 * macs > slide["window_macs"]:
         first = slide["left"][0]
         warnings.warn(
-            f"--slide saves little: a run takes {manifest['macs']:,} MACs, and the whole window "
+            f"--slide saves little: a run takes {macs:,} MACs, and the whole window "
             f"{slide['window_macs']:,}. Streaming ends at '{first['layer']}': {first['reason']}. "
             "Layers stream if they have no padding along time, and --slide is a multiple of "
             "their total stride.",

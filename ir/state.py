@@ -2,10 +2,12 @@
 
 Every graph stays a pure function. A piece of state is one of its last inputs, which is marked as
 such, and the output at the same place from the end, which is that input's value in the next run.
-The other inputs and outputs are the ports. State starts as real zeros.
+The other inputs and outputs are the ports. State starts as real zeros, unless it has been given
+other values.
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -17,6 +19,8 @@ from capsc.ir.quantization import find_qparams
 
 STATE_KEY = "ai.capsc.state"
 """In a model's metadata: a JSON list of {"input": name, "output": name}. Also the mark."""
+_RESET_KEY = "ai.capsc.reset"
+"""On an integer state that does not start as real zeros: its `reset_pattern`, as JSON."""
 
 Tensors = dict[str, Array]
 
@@ -73,9 +77,27 @@ def record_states(model: ir.Model) -> None:
 
 
 def reset_value(state: ir.Value) -> Array:
-    """Real zeros, in the type of a float or an integer state."""
+    """What a float or an integer state starts as."""
+    pattern, shape = reset_pattern(state), shape_of(state)
+    return np.tile(pattern, math.prod(shape) // pattern.size).reshape(shape)
+
+
+def reset_pattern(state: ir.Value) -> Array:
+    """`reset_value` in short. The flat state has an equal part for each row, which repeats it."""
+    if stored := state.metadata_props.get(_RESET_KEY):
+        return np.array(json.loads(stored), dtype_of(state))
     params = find_qparams(state) if dtype_of(state).kind != "f" else None
-    return np.full(shape_of(state), params.zero_point if params else 0, dtype_of(state))
+    zero = np.zeros((1, 1), dtype_of(state))
+    return params.quantize(zero) if params else zero
+
+
+def set_reset_value(state: ir.Value, value: Array, axis: int) -> None:
+    """Have an integer state start as `value`, which repeats along `axis`."""
+    rows = value.reshape(math.prod(value.shape[:axis]), -1)
+    rows = rows[:1] if (rows == rows[0]).all() else rows
+    periods = (n for n in range(1, rows.shape[1] + 1) if rows.shape[1] % n == 0)
+    period = next(n for n in periods if (rows[:, n:] == rows[:, :-n]).all())
+    state.metadata_props[_RESET_KEY] = json.dumps(rows[:, :period].tolist())
 
 
 class Stepper:

@@ -11,7 +11,7 @@ import onnx_ir as ir
 
 from capsc.ir.builder import qparams
 from capsc.ir.graph import activations, dtype_of, shape_of
-from capsc.ir.state import states_of
+from capsc.ir.state import reset_pattern, states_of
 
 WORD_BYTES = 4
 _ALIGNMENT = 8
@@ -27,6 +27,9 @@ class StateBuffer:
     """The offset of the word that holds its rotation."""
     value_bytes: int
     zero_point: int
+    """The value that a reset fills it with."""
+    pattern: tuple[tuple[int, ...], ...] = ()
+    """If it does not start as one value: the rows of its `reset_pattern`, as signed bytes."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,10 @@ def state_memory(graph: ir.Graph) -> StateMemory:
         assert qparams(x) == qparams(y)
         value_bytes, start = dtype_of(x).itemsize, _aligned(end)
         end = start + value_bytes * math.prod(shape_of(x))
+        pattern = reset_pattern(x)
+        rows = tuple(map(tuple, pattern.view("int8").tolist())) if pattern.size > 1 else ()
         buffers[x] = buffers[y] = StateBuffer(
-            start, end - start, WORD_BYTES * number, value_bytes, qparams(x).zero_point
+            start, end - start, WORD_BYTES * number, value_bytes, int(pattern[0, 0]), rows
         )
     return StateMemory(buffers, _aligned(end))
 

@@ -162,6 +162,15 @@ settings = _together(
         type=click.Choice(["int8", "int16", "float32"]),
         help="The type of the output buffers.  [default: int8]",
     ),
+    click.option(
+        "--slide",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Take only the newest N frames of the input's window, and keep the rest as state.",
+    ),
+    click.option(
+        "--slide-axis", type=int, metavar="AXIS", help="The input's time axis.  [default: found]"
+    ),
     click.option("--cores", type=int, metavar="N", help="Of a cluster.  [default: all]"),
     click.option(
         "--optimize", type=click.Choice(["speed", "ram"]), help="What to favour.  [default: speed]"

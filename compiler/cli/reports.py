@@ -50,6 +50,7 @@ def show_build(build: Build, folder: Path) -> None:
             "L1": f"{l1:,} bytes, for {build.manifest['cores']} of the cluster's cores"
             if l1
             else "",
+            **_slide(build),
             "Columns": _names(build.manifest.get("columns") or ()),
             "Classes": _names([f"{n} {x}" for n, x in enumerate(_classes(build))]),
             "Library": _library(build),
@@ -81,6 +82,17 @@ def _names(names: Sequence[str]) -> str:
 
 def _state(size: int) -> str:
     return f", {size:,} of state" if size else ""
+
+
+def _slide(build: Build) -> dict[str, str]:
+    if not (slide := build.manifest.get("slide")):
+        return {}
+    summary = (
+        f"{slide['frames']:,} of {slide['window']:,} frames in each run, along axis "
+        f"{slide['axis']}; the whole window takes {slide['window_macs']:,} MACs"
+    )
+    ends = [f"{short(each['layer'])} ({each['reason']})" for each in slide["left"]]
+    return {"Slide": summary, "Streams up to": "; ".join(ends)}
 
 
 def _library(build: Build) -> str:

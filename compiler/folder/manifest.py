@@ -49,7 +49,7 @@ def describe(
         for layer in plan.layers
     ]
     cluster = settings.target.using(settings.cores).cluster
-    is_new = settings.input_type or settings.output_type or plan.state.size
+    is_new = settings.input_type or settings.output_type or settings.sliding or plan.state.size
     return {
         "format_version": FORMAT_VERSION if is_new else 1,
         "name": settings.name,

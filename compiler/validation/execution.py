@@ -16,7 +16,7 @@ import onnx_ir as ir
 from google.protobuf.message import DecodeError
 
 from capsc import runners
-from capsc.compiler import data_schema
+from capsc.compiler import data_schema, sliding
 from capsc.compiler.folder.files import COMPILE_AGAIN, Files, write_folder
 from capsc.compiler.validation.buffers import Buffer
 from capsc.frontends.data import Schema, open_samples
@@ -25,6 +25,7 @@ from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array, name_of
 from capsc.ir.outputs import Output, describe_outputs
 from capsc.ir.session import Session
+from capsc.ir.sliding import Slide, WindowedSamples, Windows
 from capsc.ir.state import Stepper, states_of
 from capsc.passes.tune.attribution import Attribution, Blame
 from capsc.runners.board import Board
@@ -44,6 +45,8 @@ class Executor:
         self.inputs = [Buffer.from_json(port) for port in manifest["inputs"]]
         self.outputs = [Buffer.from_json(port) for port in manifest["outputs"]]
         self.has_state = bool(state_bytes(manifest))
+        self._slide = Slide.from_json(manifest["slide"]) if manifest.get("slide") else None
+        """With one, the build takes steps, but its float and quantized graphs take windows."""
 
     def open(
         self,
@@ -58,6 +61,8 @@ class Executor:
         if flags:
             raise UsageError(f"There is no option '{next(iter(flags))}'.", "See docs/python.md.")
         schema = data_schema.merged(Schema.from_manifest(self.manifest), given, self.meanings)
+        if self._slide:
+            schema = sliding.in_steps(schema, given.hop, self._slide)
         return open_samples(data, shapes, self._expression(preprocess), limit, targets, schema)
 
     def _expression(self, override: str | None) -> str | None:
@@ -140,8 +145,10 @@ class Executor:
     def floats(self) -> Callable[[Batch], list[Array]]:
         """A function that gives the float model's outputs. Any state goes on from call to call."""
         step = Stepper(self._source.graph, self._float)
+        windows = Windows(self._slide) if self._slide else None
 
         def follow(batch: Batch) -> list[Array]:
+            batch = windows(batch) if windows else batch
             samples = zip(*batch.inputs.values(), strict=True)
             results = [step(dict(zip(batch.inputs, x, strict=True))) for x in samples]
             return [np.stack([each[buffer.name] for each in results]) for buffer in self.outputs]
@@ -151,6 +158,7 @@ class Executor:
     def blames(self, samples: Samples) -> list[Blame]:
         """The error that each input and each layer adds to the outputs."""
         source, quantized = self._source, self._graph("onnx/quantized.onnx")
+        samples = WindowedSamples(samples, self._slide) if self._slide else samples
         return Attribution(source, quantized).measure(quantized, samples)
 
     def _feeds(self, stored: Sequence[Array]) -> dict[str, Array]:

@@ -112,11 +112,11 @@ class _Rewriter:
                 "Leave out --input-type, or preprocess every frame alike.",
             )
         frames, new, count = track.frames, len(track.computed), len(track.held)
-        before = self.builder.input(f"{layer}.frames", frames.shape_of(count - new), params)
+        before = self.builder.input(f"{layer}.history", frames.shape_of(count - new), params)
         join = QConcat(axis=frames.axis, bits=params.bits)
-        held = self._held[old] = self.builder.add(
-            join, [before, computed], params, f"{layer}.history"
-        )
+        held = self.builder.add(join, [before, computed], params, f"{layer}.window")
+        self._held[old] = held
+        self.builder.graph[-1].name = None  # the ring's layer then takes the state's name
         after = self._slice(held, frames, range(new, count), f"{layer}.next")
         for value in (before, after):
             set_port(value, Port(name_of(value), shape_of(value), tuple(range(len(frames.shape)))))

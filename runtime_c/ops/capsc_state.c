@@ -10,6 +10,20 @@ void capsc_state_reset(const capsc_state_piece *pieces, int32_t count, int8_t *s
     *(capsc_i32 *)state = 1;
 }
 
+void capsc_state_fill(const capsc_ring *ring, const int8_t *pattern, int32_t rows,
+                      int32_t row_bytes, int8_t *state) {
+    /* `rows` times the bytes that the current part still lacks, which spares a division. */
+    int32_t left = ring->size;
+    for (int32_t at = 0; at < ring->size; at += row_bytes) {
+        capsc_move(state + ring->offset + at, pattern, row_bytes);
+        left -= rows * row_bytes;
+        if (left == 0) {
+            left = ring->size;
+            pattern += row_bytes;
+        }
+    }
+}
+
 /* Four words at a time where it can, since a history can be most of what a run touches. */
 static void copy(int8_t *to, const int8_t *from, int32_t bytes) {
     if ((((uintptr_t)to | (uintptr_t)from) & 3) == 0) {

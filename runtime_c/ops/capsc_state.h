@@ -39,8 +39,13 @@ CAPSC_INLINE int capsc_state_is_ready(const void *state) {
     return *(const capsc_i32 *)state != 0;
 }
 
-/* Sets each of `count` pieces to real zeros. */
+/* Sets each of `count` pieces to its one value, which as a rule stands for zero. */
 void capsc_state_reset(const capsc_state_piece *pieces, int32_t count, int8_t *state);
+
+/* Gives a ring that has just been reset other values. `pattern` has `rows` rows of `row_bytes`. The
+ * ring has an equal part for each row, which is filled with copies of it. */
+void capsc_state_fill(const capsc_ring *ring, const int8_t *pattern, int32_t rows,
+                      int32_t row_bytes, int8_t *state);
 
 void capsc_state_read(const capsc_state *layer, int8_t *arena, int8_t *state);
 void capsc_state_write(const capsc_state *layer, int8_t *arena, int8_t *state);
