@@ -8,9 +8,10 @@ from typing import Any
 import onnx_ir as ir
 
 from capsc.backends.emit.context import ConstantPool, EmitContext
+from capsc.backends.emit.loop import LoopStyle, PlannedLoop
 from capsc.backends.emit.program import Naming, Program, Templates, generate
 from capsc.ir.builder import qparams
-from capsc.ir.ops import IntegerOp
+from capsc.ir.ops import IntegerOp, QLoop
 from capsc.ir.plan import Layer, Plan, VariantCost, layers_of
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.ir.targets import Target
@@ -57,6 +58,7 @@ class Backend(ABC):
     """What a RAM budget keeps back for the stack. No native kernel goes deeper."""
     runs_by_rows = True
     """Whether a layer may run a row at a time, interleaved with its neighbours."""
+    loop_style = LoopStyle()
     filters_state_in_place = True
     """Whether a depthwise layer over a history reads the ring itself, rather than a copy."""
 
@@ -91,7 +93,13 @@ class Backend(ABC):
         """Refuse a finished build that cannot work on the target."""
         return
 
+    def native(self) -> "Backend":
+        """Itself, less any library's kernels. It runs the body of a loop."""
+        return self
+
     def variants(self, layer: Layer) -> Variants:
+        if isinstance(layer.op, QLoop):
+            return _loop_variants(self.native(), layer.op)
         for kernel in self.kernels():
             if kernel.takes(layer) and (found := kernel.variants(layer, layer.op)):
                 return [replace(v, id=f"{kernel.name}.{v.id}".rstrip(".")) for v in found]
@@ -107,6 +115,16 @@ class Backend(ABC):
         templates = self.templates(any(library_calls(plan).values()))
         pool = self.constant_pool()
         return generate(integer, plan, emitters, pool, templates, self.target, naming)
+
+
+def _loop_variants(backend: Backend, op: QLoop) -> Variants:
+    planner, variants = backend.planner(op.model), []
+    for name, plan in (("fast", planner.fastest()), ("small", planner.smallest())):
+        emitters = {layer: v.emit for layer, v in plan.variants.items() if isinstance(v, Variant)}
+        loop = PlannedLoop(op, plan, emitters, backend.loop_style)
+        cost = {"scratch_bytes": loop.scratch_bytes, "cycles": loop.cycles}
+        variants.append(Variant(id=f"loop.{name}", emit=loop.emit, **cost))
+    return variants
 
 
 def library_calls(plan: Plan) -> dict[Layer, str | None]:

@@ -4,15 +4,26 @@ import dataclasses
 from typing import Literal, get_args, get_origin
 
 import numpy as np
+from google.protobuf.message import DecodeError
 
 from capsc.frontends import limits
 from capsc.ir.graph import Array, Shape, shape_of
 from capsc.ir.graph_builder import Operands
-from capsc.ir.ops import AttentionRouting, DynamicRouting, FloatOp, Length, Recurrence, Squash
+from capsc.ir.ops import (
+    AttentionRouting,
+    DynamicRouting,
+    FloatLoop,
+    FloatOp,
+    Length,
+    Recurrence,
+    Squash,
+)
 
 
 def is_sound(op: FloatOp, inputs: Operands) -> bool:
     """Whether `op` is well formed for the inputs of its node, of which the first is present."""
+    if isinstance(op, FloatLoop):
+        return _is_sound_loop(op, inputs[:-1])
     if not all(_has_type(getattr(op, field.name), field.type) for field in dataclasses.fields(op)):
         return False
     shapes = [() if value is None else shape_of(value) for value in inputs]
@@ -24,6 +35,22 @@ def is_sound(op: FloatOp, inputs: Operands) -> bool:
     if isinstance(op, DynamicRouting):
         return 1 <= op.passes <= limits.ROUTING_PASSES and _fits(op, op.prior, shape)
     return not isinstance(op, AttentionRouting) or _fits(op, op.offset, shape)
+
+
+def _is_sound_loop(op: FloatLoop, inputs: Operands) -> bool:
+    counts = (op.iterations, op.scanned, op.carried, op.stacked)
+    if not all(type(count) is int and 0 <= count <= limits.NODES for count in counts):
+        return False
+    try:
+        return (
+            min(op.iterations, op.carried, len(op.results)) > 0
+            and op.scanned <= len(op.reads)
+            and op.stacked <= len(op.results)
+            and [x and shape_of(x) for x in inputs] == op.input_shapes()
+            and all(x.shape == y.shape for x, y in op.carries)
+        )
+    except (AssertionError, AttributeError, DecodeError, RuntimeError, ValueError):
+        return False
 
 
 def _has_type(value: object, kind: object) -> bool:

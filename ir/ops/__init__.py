@@ -12,6 +12,7 @@ from capsc.ir.ops.conversions import ConversionOp, QLookUp, QNormalize, QToFloat
 from capsc.ir.ops.copy import QCopy
 from capsc.ir.ops.function import FloatOp, to_proto
 from capsc.ir.ops.integer import IntegerOp, RequantizingOp
+from capsc.ir.ops.loop import FloatLoop, QLoop
 from capsc.ir.ops.nest import QNest
 from capsc.ir.ops.pool import PoolOp, QAveragePool, QMaxPool
 from capsc.ir.ops.ports import LookUpInput, PortOp, ReadInput, WriteOutput
@@ -35,6 +36,7 @@ __all__ = [
     "CmsisSoftmax",
     "ConversionOp",
     "DynamicRouting",
+    "FloatLoop",
     "FloatOp",
     "IntegerOp",
     "Length",
@@ -52,6 +54,7 @@ __all__ = [
     "QCurve",
     "QLength",
     "QLookUp",
+    "QLoop",
     "QMaxPool",
     "QNest",
     "QNormalize",

@@ -23,10 +23,17 @@ class Body(GraphBuilder):
         super().__init__(ir.Graph(list(self._values.values()), [], nodes=[]))
 
     def __call__(self, op_type: str, *inputs: str, **attributes: Any) -> str:
-        name = self.tensor_names.fresh("t")
-        output = self._values[name] = ir.Value(name=name)
-        self.emit(op_type, [self._values[x] for x in inputs], [output], name, attributes)
-        return name
+        return self.node(op_type, inputs, attributes, 1)[0]
+
+    def node(
+        self, op_type: str, inputs: Sequence[str], attributes: dict[str, Any], count: int
+    ) -> list[str]:
+        """A node with `count` outputs. An input that is left out has an empty name."""
+        names = [self.tensor_names.fresh("t") for _ in range(count)]
+        self._values |= {name: ir.Value(name=name) for name in names}
+        operands = [self._values[x] if x else None for x in inputs]
+        self.emit(op_type, operands, [self._values[y] for y in names], names[0], attributes)
+        return names
 
     def number(self, value: float) -> str:
         return self("Constant", value=ir.tensor(np.array(value, np.float32)))

@@ -13,13 +13,14 @@ import onnx_ir as ir
 from capsc.ir.builder import qparams
 from capsc.ir.editing import remove_unused
 from capsc.ir.graph import Array, name_of, shape_of
-from capsc.ir.ops import ConversionOp, IntegerOp, QConcat, QCopy, QResample, WindowOp, op_of
+from capsc.ir.ops import ConversionOp, IntegerOp, QConcat, QCopy, QLoop, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.ports import port_of, set_port
 from capsc.ir.state import is_state, mark_state, port_outputs, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import HWC, INTEGER, LAID_OUT, NO_UNUSED_NODES, PORTS
 from capsc.passes.layout.absorb import ABSORB
+from capsc.passes.layout.loops import loop
 from capsc.passes.layout.views import Layout, View, ordering_perm
 
 __all__ = ["lay_out"]
@@ -36,6 +37,8 @@ def lay_out(model: ir.Model) -> ir.Model:
             view = layout.input_view(node)
             index = view.index.reshape(shape_of(node.outputs[0]))
             layout.views[node.outputs[0]] = View(view.base, index)
+        elif isinstance(op, QLoop):
+            loop(layout, node, op, lay_out)
         elif type(op) not in ABSORB or not ABSORB[type(op)](layout, node, op):
             layout.keep(node, op)
     for old in port_outputs(model.graph):

@@ -14,12 +14,13 @@ import onnx_ir as ir
 
 from capsc.ir.errors import CapscError, NodeError
 from capsc.ir.graph import name_of, shape_of
-from capsc.ir.ops import WriteOutput, op_of
+from capsc.ir.ops import FloatLoop, WriteOutput, op_of
 from capsc.ir.ports import PORT_BITS, Port, set_port
 from capsc.ir.quantization import Ranges, Scheme, weight_scales_of
 from capsc.ir.state import port_outputs
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, HWC, INTEGER, PORTS, SIMPLIFIED
+from capsc.passes.quantize.body import quantize_body
 from capsc.passes.quantize.calibrate import ranged_names
 from capsc.passes.quantize.calibrate.ranges import fit_ranges_to_readers
 from capsc.passes.quantize.chains import Chains
@@ -50,7 +51,13 @@ def check_support(model: ir.Model) -> None:
             )
     rules, errors = _rules(graph, Chains(graph))
     if errors:
-        q = Quantizer(graph, dict.fromkeys(ranged_names(model), (-1, 1)), "affine", Widths())
+        q = Quantizer(
+            graph,
+            dict.fromkeys(ranged_names(model), (-1, 1)),
+            "affine",
+            Widths(),
+            quantize_body=quantize_body,
+        )
         errors += [e for e in _convert(q, graph, rules) if not isinstance(e, RangeError)]
         raise refusal(graph, errors)
 
@@ -66,7 +73,8 @@ def widest(model: ir.Model) -> Precision:
     free = widenable(model.graph, rules)
     linear = (node for node in model.graph if node.op_type in ("Conv", "Gemm"))
     weights = frozenset(node for node in linear if weight_scales_of(node.inputs[1]) is None)
-    return Precision(frozenset(free), weights)
+    loops = {node for node in model.graph if node.op_type == FloatLoop.OP_TYPE}
+    return Precision(frozenset(free), weights | loops)
 
 
 def _rules(graph: ir.Graph, chains: Chains) -> tuple[dict[ir.Node, Rule], list[NodeError]]:
@@ -124,7 +132,7 @@ def _quantize(
     ranges = fit_ranges_to_readers(model.graph, ranges, chains, widths.tensors)
     ranges = share_state_ranges(model.graph, ranges)
     states = recurrent_qparams(model.graph, ranges)
-    q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets, states)
+    q = Quantizer(model.graph, ranges, scheme, widths, tuning, offsets, states, quantize_body)
     if errors := _convert(q, nests.in_order(), rules):
         raise refusal(model.graph, errors)
     graph = q.builder.graph

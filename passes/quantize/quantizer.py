@@ -56,6 +56,20 @@ class Widths:
     weights: set[ir.Node] = field(default_factory=set)
 
 
+@dataclass(frozen=True)
+class BodyRequest:
+    """What the rule for a loop asks of its body, whose `model` may be edited."""
+
+    model: ir.Model
+    ranges: Ranges
+    scheme: Scheme
+    inputs: list[QuantParams]
+    """Of those that are not carried."""
+    output_bits: list[int | None]
+    """Likewise. None takes an output as it is computed."""
+    wide_weights: bool
+
+
 class RangeError(NodeError):
     """A refusal that other ranges would lift."""
 
@@ -119,7 +133,9 @@ class Quantizer:
         tuning: Tuning | None = None,
         offsets: Collection[ir.Value] = (),
         states: Mapping[ir.Value, QuantParams] | None = None,
+        quantize_body: Callable[[BodyRequest], ir.Model] | None = None,
     ) -> None:
+        self.quantize_body = quantize_body
         self.ranges = ranges
         self.scheme = scheme
         self.builder = Builder(graph.name or "model")

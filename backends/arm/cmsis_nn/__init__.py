@@ -22,6 +22,9 @@ class CmsisNn(Backend):
     def kernels(self) -> list[Kernel]:
         return [*kernels.kernels(self.target), *self._native.kernels()]
 
+    def native(self) -> Backend:
+        return self._native
+
     def constrain(self, model: ir.Model, ranges: Ranges, scheme: Scheme) -> None:
         passes.narrow(model, ranges, scheme)
 

@@ -5,6 +5,7 @@ from functools import partial
 
 from capsc.backends.api import ANY_WIDTH, Backend, Kernel
 from capsc.backends.emit.context import ConstantPool
+from capsc.backends.emit.loop import LoopStyle
 from capsc.backends.emit.program import BUILD_SYSTEMS, Program, Templates
 from capsc.backends.portable import KERNELS as PORTABLE
 from capsc.backends.riscv.pulp import (
@@ -41,6 +42,17 @@ _SDK_PROJECT = {"Makefile": "Makefile", "main.c": "examples/NAME_main.c"}
 
 class Pulp(Backend):
     runs_by_rows = False
+    loop_style = LoopStyle(
+        parameter="const capsc_team *team",
+        argument="team",
+        opening=(
+            "int8_t *const arena = team->arena;",
+            "const capsc_team inner = {team->core, team->cores, body, team->l1};",
+        ),
+        inner_argument="&inner",
+        before_copies=("if (team->core == 0) {",),
+        after_copies=("}", "pi_cl_team_barrier();"),
+    )
     filters_state_in_place = False
 
     def __init__(self, target: Target) -> None:
@@ -77,6 +89,9 @@ class Pulp(Backend):
 
 class PulpNn(Pulp):
     """Convolution and dense layers go to the user's copy of PULP-NN."""
+
+    def native(self) -> Backend:
+        return Pulp(self.target)
 
     def kernels(self) -> list[Kernel]:
         pulp_nn.check_cores(self.target)

@@ -15,6 +15,7 @@ from capsc.ir.session import Session
 from capsc.ir.state import Stepper, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
+from capsc.passes.quantize.calibrate.loops import BodyProbe, body_tensors
 
 _BATCH = 32
 """How many samples are read from the data at once."""
@@ -28,6 +29,7 @@ def prediction_sum(node: ir.Node) -> str:
 def ranged_names(model: ir.Model) -> list[str]:
     """Everything that quantization needs a range for."""
     names = [name_of(value) for value in tensors(model.graph) if dtype_of(value) == np.float32]
+    names += [name for node in model.graph for name in body_tensors(node)]
     return names + [prediction_sum(node) for node in _attention(model)]
 
 
@@ -72,12 +74,17 @@ def calibrate(model: ir.Model, samples: Samples) -> Ranges:
     """The least and the greatest value of each float tensor, over all the samples."""
     names = ranged_names(model)
     low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-    for seen in observe(model, samples, names):
+    probes = [BodyProbe(node) for node in model.graph if body_tensors(node)]
+    inner = {name for node in model.graph for name in body_tensors(node)}
+    for seen in observe(model, samples, [name for name in names if name not in inner]):
+        for probe in probes:
+            seen.update(probe(seen))
         low = np.minimum(low, [seen[name].min() for name in names])
         high = np.maximum(high, [seen[name].max() for name in names])
     ranges = {name: (float(a), float(b)) for name, a, b in zip(names, low, high, strict=True)}
     for node in model.graph:
-        if not all(np.isfinite(ranges.get(name_of(value), 0)).all() for value in node.outputs):
+        results = (*map(name_of, node.outputs), *body_tensors(node))
+        if not all(np.isfinite(ranges.get(name, 0)).all() for name in results):
             raise NodeError(
                 node,
                 "it gives NaN or infinity on the calibration inputs.",

@@ -15,6 +15,7 @@ from capsc.passes.quantize.rules import (
     binary,
     capsules,
     linear,
+    loops,
     moves,
     pools,
     ports,
@@ -27,7 +28,19 @@ from capsc.passes.quantize.rules.tables import tabulate
 from capsc.passes.quantize.tuning import layer_name
 from capsc.passes.simplify import LOWERINGS
 
-_MODULES = (binary, capsules, linear, moves, pools, ports, recurrent, reductions, resample, routing)
+_MODULES = (
+    binary,
+    capsules,
+    linear,
+    loops,
+    moves,
+    pools,
+    ports,
+    recurrent,
+    reductions,
+    resample,
+    routing,
+)
 RULES: dict[str, Rule] = {name: rule for each in _MODULES for name, rule in each.RULES.items()}
 
 _INDEX_TYPES = (ir.DataType.INT32, ir.DataType.INT64)

@@ -1,0 +1,15 @@
+#include "capsc_loop.h"
+
+/* A small C library's memcpy goes a byte at a time. */
+void capsc_loop_copy(int8_t *to, const void *from, int32_t bytes) {
+    const int8_t *source = from;
+    const int8_t *const end = source + bytes;
+    if (((uintptr_t)to | (uintptr_t)source) % 4 == 0) {
+        for (; end - source >= 4; source += 4, to += 4) {
+            *(capsc_i32 *)(void *)to = *(const capsc_i32 *)(const void *)source;
+        }
+    }
+    while (source < end) {
+        *to++ = *source++;
+    }
+}
