@@ -39,6 +39,11 @@ class _Remedy:
 
 Remedies = tuple[_Remedy, ...]
 
+_ALL_WIDE = _Remedy(
+    "--activations 16", "8 bits are too coarse for some layers.", {"activations": "16"}
+)
+"""For a result that is too near the limit for `auto` to be sure that it needs widening."""
+
 
 def warn_if_poor(
     tuner: Tuner, quantized: ir.Model, is_shrunk: bool, settings: Settings, retry: Retry
@@ -116,6 +121,8 @@ def _search(
                 return now
 
     chosen = limits if _is_sound(measure(limits)) else limits + _ports(settings)
+    if not _is_sound(measure(chosen)) and settings.activations == "auto":
+        chosen += (_ALL_WIDE,)
     best = measure(chosen)
     if not _is_sound(best) and _lowest(best) < _lowest(now) + _WORTHWHILE_DB:
         return (), now
@@ -128,7 +135,8 @@ def _search(
 
 
 def _is_sound(closeness: Sequence[Closeness]) -> bool:
-    return not any(each.is_poor for each in closeness)
+    """A cure needs more than the benefit of the doubt: its figures must meet the limit."""
+    return all(not each.is_poor and each.lowest_db >= POOR_DB for each in closeness)
 
 
 def _lowest(closeness: Sequence[Closeness]) -> float:
