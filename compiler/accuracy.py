@@ -154,10 +154,13 @@ def _symptom(closeness: Closeness) -> str:
 
 
 def _result(closeness: Sequence[Closeness]) -> str:
-    text = f"at least {_lowest(closeness)} dB"
-    if classed := [each for each in closeness if each.changed is not None]:
-        text += f", with {classed[0].changed} of {classed[0].samples} samples changing class"
-    return text
+    facts = [f"at least {_lowest(closeness)} dB"] * any(each.has_signal for each in closeness)
+    facts += [
+        f"{each.changed} changes of class in {each.samples} samples"
+        for each in closeness
+        if each.changed is not None
+    ]
+    return " and ".join(facts) or "no error to speak of"
 
 
 def _worst_layer(tuner: Tuner, quantized: ir.Model) -> str:

@@ -63,6 +63,8 @@ class Closeness:
     """Whether it, or a channel of it, is under `POOR_DB`, and not by the chance of the sample."""
     changes_class: bool = False
     """Whether over `POOR_CHANGES` of the samples change class, and not by chance either."""
+    has_signal: bool = True
+    """False if its ratios say nothing: for an index, or with only constants and rare classes."""
 
     @property
     def is_poor(self) -> bool:
@@ -77,7 +79,8 @@ class Closeness:
     @property
     def lowest_db(self) -> float:
         """The lower of the whole output's ratio and the worst channel's."""
-        return min((db for db in (self.snr_db, self.worst_db) if db is not None), default=EXACT_DB)
+        ratios = (self.snr_db, self.worst_db) if self.has_signal else ()
+        return min((db for db in ratios if db is not None), default=EXACT_DB)
 
 
 def compare(
@@ -158,6 +161,7 @@ class Meter:
             changed,
             bool(judged.size) and self._is_noisy(signal, noise, judged),
             count > 1 and _chance_of(changed or 0, count) < _CHANCE,
+            bool(judged.size),
         )
 
     def _is_rare(self, variance: Array, error: Array) -> Array:
