@@ -17,6 +17,7 @@ from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window
 from capsc.passes.simplify.weights import absorb_followers, fold_forward
 from capsc.passes.state.unpack import unpack_states
+from capsc.passes.simplify.magnitudes import fuse_magnitudes
 
 __all__ = ["LOWERINGS", "simplify"]
 
@@ -32,6 +33,7 @@ def simplify(model: ir.Model) -> None:
         if node.op_type in LOWERINGS and not node.domain:
             LOWERINGS[node.op_type].rewrite(node)
     rewrite_exponentials(graph)
+    fuse_magnitudes(graph)
     for node in list(graph):
         if node.op_type in WINDOWED:
             lower_window(node)
