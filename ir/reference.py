@@ -1,6 +1,7 @@
 """An integer graph, run by its ops' reference kernels in NumPy alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import onnx_ir as ir
 
@@ -12,8 +13,33 @@ def run_node(node: ir.Node, inputs: Sequence[Array]) -> list[Array]:
     """The result for each output. Every array has an extra, leading axis of samples."""
     if isinstance(op := op_of(node), IntegerOp):
         return op.run_all(*inputs)
+    return _reshape(node, *inputs)
+
+
+def _reshape(node: ir.Node, *inputs: Array) -> list[Array]:
     assert node.op_type == "Reshape"
     return [inputs[0].reshape(-1, *shape_of(node.outputs[0]))]
+
+
+def prepared(model: ir.Model) -> Callable[[Mapping[str, Array]], list[Array]]:
+    """As `evaluate`, for many calls on a model that does not change. It reads each node once."""
+    calls = []
+    for node in model.graph:
+        op = op_of(node)
+        run = op.run_all if isinstance(op, IntegerOp) else partial(_reshape, node)
+        calls.append((run, activations(node), list(node.outputs)))
+    kept = set(model.graph.outputs)
+    last_call = {x: number for number, (_, inputs, _) in enumerate(calls) for x in inputs}
+
+    def evaluate_once(feeds: Mapping[str, Array]) -> list[Array]:
+        known = {value: feeds[name_of(value)] for value in model.graph.inputs}
+        for number, (run, inputs, outputs) in enumerate(calls):
+            known.update(zip(outputs, run(*(known[x] for x in inputs)), strict=True))
+            for x in {x for x in inputs if last_call[x] == number} - kept:
+                del known[x]
+        return [known[value] for value in model.graph.outputs]
+
+    return evaluate_once
 
 
 def trace_all(model: ir.Model, feeds: Mapping[str, Array]) -> Iterator[tuple[ir.Value, Array]]:
@@ -40,6 +66,4 @@ def trace(model: ir.Model, feeds: Mapping[str, Array]) -> Iterator[tuple[ir.Node
 
 def evaluate(model: ir.Model, feeds: Mapping[str, Array]) -> list[Array]:
     """The outputs of `model`, in order."""
-    results = {value: feeds[name_of(value)] for value in model.graph.inputs}
-    results |= {value: x for value, x in trace_all(model, feeds) if value.is_graph_output()}
-    return [results[value] for value in model.graph.outputs]
+    return prepared(model)(feeds)

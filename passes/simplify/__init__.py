@@ -13,11 +13,11 @@ from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, NO_UNUSED_NODES, SIMPLIFIED
 from capsc.passes.simplify.exponentials import rewrite_exponentials
 from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
+from capsc.passes.simplify.magnitudes import fuse_magnitudes
 from capsc.passes.simplify.padding import fold_pad
 from capsc.passes.simplify.volumes import WINDOWED, lower_window
 from capsc.passes.simplify.weights import absorb_followers, fold_forward
 from capsc.passes.state.unpack import unpack_states
-from capsc.passes.simplify.magnitudes import fuse_magnitudes
 
 __all__ = ["LOWERINGS", "simplify"]
 

@@ -15,7 +15,7 @@ from capsc.ir.builder import qparams
 from capsc.ir.graph import Array, name_of
 from capsc.ir.state import port_outputs, states_of
 
-_MOST_LAYER_STEPS = 60_000
+_MOST_LAYER_STEPS = 20_000
 """Limits a stretch's length times the graph's nodes, as each call of NumPy takes its time."""
 
 
@@ -27,8 +27,9 @@ def follow(source: ir.Graph, integer: ir.Model, samples: Mapping[str, Array]) ->
     count, ports = len(starts), len(port_outputs(graph))
     results: dict[int, list[Array]] = {}
     at, carried = np.flatnonzero(starts), dict[str, Array]()
+    evaluate = reference.prepared(integer)
     while len(at):
-        outputs = reference.evaluate(integer, {name: x[at] for name, x in fed.items()} | carried)
+        outputs = evaluate({name: x[at] for name, x in fed.items()} | carried)
         results |= {step: [y[row] for y in outputs[:ports]] for row, step in enumerate(at)}
         goes_on = ~np.append(starts, True)[at + 1]
         pairs = zip(states_of(graph), outputs[ports:], strict=True)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 
 from capsc.ir.data import InMemory
 from capsc.ir.graph import name_of
+from capsc.ir.state import states_of
 from capsc.passes.quantize import widest
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.quantizer import RangeError
@@ -35,6 +36,8 @@ Steps = Sequence[Precision]
 
 def widen(tuner: Tuner, fits: Callable[[Precision], bool], say: Callable[[str], None]) -> Precision:
     """The tuner's precision, and what it lacks. `fits` says whether one meets the budgets."""
+    if states_of(tuner.model.graph):
+        _widen_every_tensor(tuner, fits)
     if not any(each.is_poor for each in tuner.baseline):
         return tuner.precision
     measure = functools.cache(functools.partial(_measure, tuner))
@@ -55,6 +58,21 @@ def widen(tuner: Tuner, fits: Callable[[Precision], bool], say: Callable[[str], 
         needed = _fewest(tuner, affordable, lambda some: measure(joined(some)))
         needed = needed if fits(joined(needed)) else affordable
     return joined(needed) if improves(measure(joined(needed)), tuner.baseline) else tuner.precision
+
+
+def _widen_every_tensor(tuner: Tuner, fits: Callable[[Precision], bool]) -> None:
+    """For a model with state that misses the goal, if that helps.
+
+    A recording has few independent samples, and its errors peak at rare events. So it can show
+    that 8 bits are too few, but not which tensors can do without more.
+    """
+    wide = tuner.precision | Precision(widest(tuner.model).tensors)
+    if wide == tuner.precision or all(each.lowest_db >= GOAL_DB for each in tuner.baseline):
+        return
+    found = _measure(tuner, wide)
+    pairs = zip(found, tuner.baseline, strict=False)
+    if any(new.lowest_db >= old.lowest_db + _LEAST_GAIN_DB for new, old in pairs) and fits(wide):
+        tuner.precision, tuner.baseline = wide, found
 
 
 def improves(after: Sequence[Closeness], before: Sequence[Closeness]) -> bool:

@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import capsc
 from capsc.compiler.cli import main
 from support.boards import BOARD, link, qemu, small_build
+from support.streaming import leaky, recording
 
 tty = pytest.importorskip("tty", reason="needs pseudo-terminals")
 TARGET = "cortex-m4"
@@ -141,3 +143,24 @@ def test_a_missing_port_is_named(bench):
     status, result = validate(bench[0], bench[0] / "no-such-port")
     assert status == 1
     assert "no-such-port cannot be opened" in result["error"]
+
+
+@pytest.fixture(scope="module")
+def streaming_bench(tmp_path_factory):
+    folder, model = tmp_path_factory.mktemp("board"), leaky()
+    build = capsc.compile(model, TARGET, calib=recording(model, 100), state={"h": "h_next"})
+    build.save(folder / "out")
+    return build, firmware_of(folder / "out"), recording(model, 12)
+
+
+@pytest.mark.parametrize("way", ["to board", "to host"])
+def test_a_model_with_state_starts_from_reset_and_no_retry_steps_twice(streaming_bench, way):
+    build, firmware, x = streaming_bench
+
+    def fault(direction, count, byte):
+        return b"\x11\x22" if direction == way and count % 101 == 0 else byte
+
+    with line(firmware, fault) as port:
+        results = [build.validate(x, port=port, timeout=1) for _ in range(2)]
+    assert [result.mismatches for result in results] == [0, 0]
+    assert all(result.board.retries for result in results)
