@@ -1,7 +1,8 @@
 """Which layers CMSIS-NN computes correctly, in every version from 5.0 on.
 
-The library rescales by (sum · 2^shift · multiplier + 2^30) >> 31, and for a negative shift rounds
-a second time. With no negative shift that is `arithmetic.rescale`, less one bit of multiplier.
+The library requantizes by (sum · 2^shift · multiplier + 2^30) >> 31, and for a negative shift
+rounds a second time. With no negative shift that is `arithmetic.requantize`, less one bit of
+multiplier.
 """
 
 import math
@@ -16,7 +17,7 @@ _LARGEST_SIZE, _LONGEST_WINDOW = 32767, 65532
 
 
 def takes(layer: Layer) -> bool:
-    """Of a convolution, a pool or a sum."""
+    """Whether the library can run this convolution, pool or sum."""
     op = layer.op
     if op.bits != 8 or any(qparams(x).bits != 8 for x in layer.inputs):
         return False

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 
-from capsc.backends.arm.cmsis_nn import coverage as cmsis_nn
+from capsc.backends.arm.cmsis_nn import coverage
 from capsc.ir.arithmetic import quantize_multipliers
 from capsc.ir.attributes import clamp_of
 from capsc.ir.builder import qparams
@@ -28,6 +28,8 @@ from capsc.ir.ops import (
 from capsc.ir.ops.cmsis_nn import PROBABILITIES
 from capsc.ir.plan import Layer, layers_of
 from capsc.ir.quantization import QuantParams, Ranges, Scheme, find_qparams, set_qparams
+from capsc.passes.base import graph_pass
+from capsc.passes.invariants import FLOAT, INTEGER, LAID_OUT, SIMPLIFIED
 from capsc.passes.quantize import widened
 from capsc.passes.quantize.qparams import choose_qparams
 
@@ -37,8 +39,9 @@ _COARSEST_MEAN = 8
 """The library's mean has its input's step. This is how many of the output's steps that may be."""
 
 
+@graph_pass(requires=[FLOAT, SIMPLIFIED], ensures=[FLOAT, SIMPLIFIED])
 def narrow(model: ir.Model, ranges: Ranges, scheme: Scheme) -> None:
-    """Fix int8 grids on the float tensors that the library must see, where they would be int16."""
+    """Hold to int8 the tensors that the library must see, where they would otherwise be int16."""
     wide = widened(model)
 
     def fix(value: ir.Value) -> None:
@@ -77,13 +80,14 @@ def _source(value: ir.Value) -> ir.Value:
     return value
 
 
+@graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])
 def round_as_library(model: ir.Model) -> None:
-    """Requires a finished integer graph. Ensures that the library's layers compute as it does."""
+    """Rewrite the library's layers so that their reference rounds as the library does."""
     for layer in layers_of(model.graph):
         op = layer.op
-        if isinstance(op, QConv | QAdd) and cmsis_nn.takes(layer):
-            set_op(layer.node, replace(op, multiplier=cmsis_nn.representable(op)))
-        elif isinstance(op, QAveragePool) and cmsis_nn.takes_pool(layer, op):
+        if isinstance(op, QConv | QAdd) and coverage.takes(layer):
+            set_op(layer.node, replace(op, multiplier=coverage.representable(op)))
+        elif isinstance(op, QAveragePool) and coverage.takes_pool(layer, op):
             _average(layer, op)
         elif isinstance(op, QSoftmax):
             _softmax(layer, op)
@@ -93,7 +97,7 @@ def round_as_library(model: ir.Model) -> None:
 def call_at_once(model: ir.Model, at_once: bool) -> None:
     """One call for a whole layer is quickest. One for each row lets layers stream, in less RAM."""
     for layer in layers_of(model.graph):
-        if isinstance(layer.op, WindowOp) and cmsis_nn.takes(layer):
+        if isinstance(layer.op, WindowOp) and coverage.takes(layer):
             set_op(layer.node, replace(layer.op, at_once=1 if at_once else None))
 
 
@@ -117,24 +121,24 @@ def _softmax(layer: Layer, op: QSoftmax) -> None:
 
 
 def _substitute(
-    layer: Layer, old: RequantizingOp, new: IntegerOp, on: QuantParams, clamps: bool = False
+    layer: Layer, old: RequantizingOp, new: IntegerOp, params: QuantParams, clamps: bool = False
 ) -> None:
-    """Put in an op that writes on the grid `on`, and after it any rescaling that is then needed."""
+    """Put in an op whose result has `params`, and requantize that if the layer needs others."""
     graph, output, wanted = layer.node.graph, layer.output, qparams(layer.output)
     assert graph is not None
     result = new_value(name_of(output), shape_of(output), wanted.dtype)
     result.metadata_props.update(output.metadata_props)
-    if on == wanted and not clamps:
+    if params == wanted and not clamps:
         nodes = [new.to_node(graph, layer.inputs, result, layer.name)]
     else:
-        between = new_value(f"{output.name}.cmsis", shape_of(output), on.dtype)
-        set_qparams(between, on)
-        multiplier, shift = quantize_multipliers(np.array([on.scale / wanted.scale]))
+        between = new_value(f"{output.name}.cmsis", shape_of(output), params.dtype)
+        set_qparams(between, params)
+        multiplier, shift = quantize_multipliers(np.array([params.scale / wanted.scale]))
         limits = {field: getattr(old, field) for field in ("zero_point", "low", "high", "bits")}
         requantized = QRequantize(
-            multiplier=multiplier, shift=shift, input_zero_point=on.zero_point, **limits
+            multiplier=multiplier, shift=shift, input_zero_point=params.zero_point, **limits
         )
         nodes = [new.to_node(graph, layer.inputs, between, layer.name)]
-        nodes.append(requantized.to_node(graph, [between], result, f"{layer.name}.regrid"))
+        nodes.append(requantized.to_node(graph, [between], result, f"{layer.name}.requantize"))
     graph.insert_after(layer.node, nodes)
     output.replace_all_uses_with(result, replace_graph_outputs=True)
