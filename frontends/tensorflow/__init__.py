@@ -1,4 +1,4 @@
-"""TensorFlow, Keras and TFLite models in, plain ONNX out.
+"""TensorFlow and Keras models in, plain ONNX out.
 
 TensorFlow takes seconds to import, so a file is examined, and refused if need be, without it.
 """
@@ -53,10 +53,6 @@ def _convert(
         from capsc.frontends.tensorflow.saved_model import convert_saved_model
 
         return convert_saved_model(Path(source), options)
-    if kind is Format.TFLITE:
-        from capsc.frontends.tensorflow.export import convert_tflite
-
-        return convert_tflite(Path(source))
     from capsc.frontends.tensorflow.keras_model import convert_keras_model
 
     return convert_keras_model(source, options)

@@ -1,9 +1,8 @@
-"""TensorFlow graphs and TFLite files to ONNX, through tf2onnx."""
+"""TensorFlow graphs to ONNX, through tf2onnx."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import onnx
@@ -11,12 +10,9 @@ import onnx_ir as ir
 import tensorflow as tf
 from tf2onnx import optimizer, tf_loader, tfonnx
 
-from capsc.frontends import limits
 from capsc.frontends.inputs import static_shape
 from capsc.frontends.options import ImportOptions
-from capsc.frontends.tensorflow import formats
 from capsc.frontends.tensorflow.extra_ops import define_extra_ops
-from capsc.frontends.tensorflow.failures import root_cause
 from capsc.frontends.tensorflow.recurrent import Markers
 from capsc.frontends.tensorflow.variables import refuse_assignments
 from capsc.ir.errors import CapscError
@@ -114,15 +110,6 @@ def convert_graph(
     ):
         value.name = name
     return ir.to_proto(model)
-
-
-def convert_tflite(path: Path) -> onnx.ModelProto:
-    limits.check(path.stat().st_size, limits.MODEL_BYTES, f"Bytes in {path}")
-    try:
-        tf.lite.Interpreter(model_content=path.read_bytes())  # verifies the flatbuffer
-    except ValueError as error:
-        raise formats.damaged(path, "a TFLite model", root_cause(error)) from None
-    return _convert(lambda: tfonnx.process_tf_graph(None, True, opset=OPSET, tflite_path=str(path)))
 
 
 def require_outputs(proto: onnx.ModelProto, wanted: Sequence[str], layers: Iterable[str]) -> None:

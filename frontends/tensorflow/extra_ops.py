@@ -1,13 +1,9 @@
-"""TensorFlow and TFLite ops that tf2onnx passes through untouched, as ONNX functions."""
+"""TensorFlow ops that tf2onnx passes through untouched, as ONNX functions."""
 
 import onnx
 
 _DOMAIN = "tensorflow"
-_CONSTANTS = "".join(
-    f"{name} = Constant<value_float={number}>() "
-    for name, number in (("zero", 0.0), ("half", 0.5), ("one", 1.0))
-)
-_GATE = "s = Add(e, one) h = Mul(s, half) y = Mul(x, h)"
+_CONSTANTS = "half = Constant<value_float=0.5>() one = Constant<value_float=1.0>()"
 _DEFINITIONS = {
     "Erfc": ("x", "e = Erf(x) y = Sub(one, e)"),
     "Expm1": ("x", "e = Exp(x) y = Sub(e, one)"),
@@ -17,12 +13,6 @@ _DEFINITIONS = {
     "MulNoNan": ("x, w", "y = Mul(x, w)"),
     "PreventGradient": ("x", "y = Identity(x)"),
     "Snapshot": ("x", "y = Identity(x)"),
-    "TFL_GELU": ("x", "r = Sqrt(half) z = Mul(x, r) e = Erf(z) " + _GATE),
-    "TFL_GELU_TANH": (
-        "x",
-        "a = Constant<value_float=0.7978845608>() b = Constant<value_float=0.0356774081>() "
-        "q = Mul(x, x) t = Mul(q, b) u = Add(t, a) z = Mul(x, u) e = Tanh(z) " + _GATE,
-    ),
 }
 
 
@@ -30,8 +20,6 @@ def define_extra_ops(proto: onnx.ModelProto, opset: int) -> None:
     nodes = [node for node in nodes_of(proto.graph) if node.op_type in _DEFINITIONS]
     for node in nodes:
         node.domain = _DOMAIN
-        if any(attribute.name == "approximate" and attribute.i for attribute in node.attribute):
-            node.op_type += "_TANH"
         del node.attribute[:]
     for name in sorted({node.op_type for node in nodes}):
         inputs, body = _DEFINITIONS[name]

@@ -19,7 +19,6 @@ _LFS = b"version https://git-lfs"
 class Format(Enum):
     KERAS = auto()
     SAVED_MODEL = auto()
-    TFLITE = auto()
     CHECKPOINT = auto()
 
 
@@ -51,8 +50,6 @@ def _identify_file(path: Path) -> Format | None:
         head = file.read(len(_LFS))
     if head in (b"", _LFS):
         return None
-    if head[4:8] == b"TFL3" or path.suffix == ".tflite":
-        return Format.TFLITE
     if head.startswith(HDF5) or path.suffix in (".h5", ".hdf5", ".keras") or _holds_keras(path):
         return Format.KERAS
     if path.name == SAVED_MODEL:

@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from capsc.frontends import ImportOptions, tensorflow
 from capsc.frontends.tensorflow.environment import only_keras
 from capsc.ir.errors import CapscError, CapscWarning
-from capsc.ir.session import Session
 from capsc.passes.quantize import check_support
 from capsc.passes.simplify import simplify
 from support import shared
@@ -93,29 +91,12 @@ def test_ops_that_tf2onnx_lacks_are_supplied(keras):
     assert_computes(imported(model), model)
 
 
-def test_both_gelus_of_tflite_are_read(tmp_path):
-    tf, path = library("tensorflow"), tmp_path / "model.tflite"
-    function = tf.function(lambda x: tf.nn.gelu(4 * x - 2) - 3 * tf.nn.gelu(3 * x, True))
-    traced = function.get_concrete_function(tf.TensorSpec((1, 16)))
-    path.write_bytes(tf.lite.TFLiteConverter.from_concrete_functions([traced], function).convert())
-    assert_computes(imported(path), function)
-
-
 def test_normalizing_layers_need_no_op_that_capsc_lacks(keras):
     model = chain(keras, (3, 2, 4), keras.layers.LayerNormalization(), keras.layers.Softmax([1, 2]))
     ours = imported(model)
     assert_computes(ours, model)
     simplify(ours)
     check_support(ours)
-
-
-def test_a_tflite_file_equals_its_export():
-    library("tensorflow")
-    path = shared("models/mlperf/kws_int8.tflite")
-    proto = tensorflow.to_onnx(path, ImportOptions())
-    x = np.random.default_rng(0).integers(-128, 128, (1, 49, 10, 1), np.int8)
-    (got,) = Session(proto)({proto.graph.input[0].name: x}).values()
-    np.testing.assert_array_equal(got, sibling(path)(x))
 
 
 def test_a_file_keeps_the_names_and_order_of_its_ends(keras, path):

@@ -117,11 +117,10 @@ def test_weights_stay_inside_their_file(tmp_path):
         imported(path)
 
 
-@pytest.mark.parametrize("name", [DECODER, "models/mlperf/kws_int8.tflite"])
-def test_a_truncated_file_is_called_that(tmp_path, name):
+def test_a_truncated_file_is_called_that(tmp_path):
     library("tensorflow")
-    path = tmp_path / shared(name).name
-    path.write_bytes(shared(name).read_bytes()[:20_000])
+    path = tmp_path / shared(DECODER).name
+    path.write_bytes(shared(DECODER).read_bytes()[:20_000])
     with pytest.raises(CapscError, match="truncated"):
         imported(path)
 
