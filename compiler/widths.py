@@ -17,11 +17,16 @@ from capsc.ir.ops import QConv, QCopy, WindowOp
 from capsc.ir.plan import Layer, layers_of
 from capsc.ir.quantization import QPARAMS_KEY, find_qparams, stored_ranges
 from capsc.passes.quantize import widest
+from capsc.passes.quantize.calibrate import ranged_names
+from capsc.passes.quantize.nests import Nests, with_nests
 from capsc.passes.quantize.precision import Precision
 from capsc.passes.quantize.tuning import Choices
 from capsc.passes.tune import Tuner
+from capsc.passes.tune.layers import weighted_layers
 from capsc.passes.tune.widening import widen
 
+_NEST_DOMINANCE = 2
+"""With so many elements in loop nests for each other MAC, those take a fifth of the time."""
 _FEWEST_FOR_OFFSETS = 16
 """Fewer samples say too little about the end of a range that faces zero."""
 
@@ -38,8 +43,14 @@ def first_precision(model: ir.Model, samples: Samples | None, settings: Settings
     if settings.activations == "8":
         return Precision()
     offsets = len(samples) >= _FEWEST_FOR_OFFSETS if samples else bool(stored_ranges(model))
-    wide = widest(model).tensors if settings.activations == "16" else frozenset()
-    return Precision(wide, offsets=offsets)
+    is_wide = settings.activations == "16" or (settings.ram is None and _is_mostly_nests(model))
+    return Precision(widest(model).tensors if is_wide else frozenset(), offsets=offsets)
+
+
+def _is_mostly_nests(model: ir.Model) -> bool:
+    """Long routings magnify the noise of the few layers before them, where 16 bits cost little."""
+    macs = sum(layer.weights * layer.places for layer in weighted_layers(model))
+    return with_nests(model, set(ranged_names(model)), Nests.work) > _NEST_DOMINANCE * macs > 0
 
 
 def widen_within_budgets(tuner: Tuner, settings: Settings, say: Callable[[str], None]) -> None:

@@ -1,7 +1,7 @@
 """Base-2 logarithms in fixed point, which hold what spans more than any one scale.
 
 A logarithm is an int32 with 16 fractional bits. Each function takes a few 32-bit multiplies and no
-table. runtime_c/ops/capsc_nest_math.h has the same in C.
+table. runtime_c/ops/capsc_nest_powers.h has the same in C.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 #ifndef CAPSC_NEST_DSP_H
 #define CAPSC_NEST_DSP_H
 
-#include "capsc_nest_math.h"
+#include "capsc_nest_powers.h"
 
 #ifndef __ARM_FEATURE_SIMD32
 #error "This needs the DSP extension. Pass the -mcpu of the target that the model is compiled for."

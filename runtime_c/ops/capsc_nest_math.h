@@ -1,16 +1,16 @@
 /* The arithmetic of generated loop nests. The compiler has proved that no result overflows.
  *
- * A `power` is a base-2 logarithm with 16 fractional bits. */
+ * A target with better instructions defines the macros that are under #ifndef first. */
 #ifndef CAPSC_NEST_MATH_H
 #define CAPSC_NEST_MATH_H
 
 #include "capsc_base.h"
 
-/* A stage has all the registers to itself, and its loops are unrolled as far as pays already. */
+/* A routine has all the registers to itself, and its loops are unrolled as far as pays already. */
 #if defined(__GNUC__)
-#define CAPSC_NEST_STAGE static __attribute__((noinline)) void
+#define CAPSC_NEST_ROUTINE static __attribute__((noinline, unused))
 #else
-#define CAPSC_NEST_STAGE static void
+#define CAPSC_NEST_ROUTINE static
 #endif
 #if defined(__clang__)
 #define CAPSC_NEST_ROLLED _Pragma("nounroll")
@@ -30,19 +30,28 @@
 #define CAPSC_NEST_FENCE() (void)0
 #endif
 
-/* To a signed integer of `bits` bits, which is a literal from 2 to 31. */
+#ifndef CAPSC_NEST_MIN
+#define CAPSC_NEST_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define CAPSC_NEST_MAX(a, b) ((a) > (b) ? (a) : (b))
+#endif
+
+/* To a signed integer of `bits` bits, which is a literal from 2 to 31; and to 0 ... 31. */
+#ifndef CAPSC_NEST_SATURATE
 #if defined(__GNUC__) && defined(__ARM_FEATURE_SAT)
 #define CAPSC_NEST_SATURATE(x, bits) ((int32_t)__builtin_arm_ssat(x, bits))
+#define CAPSC_NEST_SHIFT_COUNT(x) __builtin_arm_usat(x, 5)
 #else
 #define CAPSC_NEST_SATURATE(x, bits) capsc_clamp(x, -(1 << (bits - 1)), (1 << (bits - 1)) - 1)
+#define CAPSC_NEST_SHIFT_COUNT(x) capsc_clamp(x, 0, 31)
+#endif
 #endif
 
 CAPSC_INLINE int32_t capsc_nest_min(int32_t a, int32_t b) {
-    return a < b ? a : b;
+    return CAPSC_NEST_MIN(a, b);
 }
 
 CAPSC_INLINE int32_t capsc_nest_max(int32_t a, int32_t b) {
-    return a > b ? a : b;
+    return CAPSC_NEST_MAX(a, b);
 }
 
 CAPSC_INLINE int32_t capsc_nest_clamp64(int64_t x, int32_t low, int32_t high) {
@@ -50,9 +59,15 @@ CAPSC_INLINE int32_t capsc_nest_clamp64(int64_t x, int32_t low, int32_t high) {
 }
 
 #if defined(__ARM_ARCH_ISA_THUMB) && __ARM_ARCH_ISA_THUMB == 1
-#define CAPSC_NEST_SHORT_MULTIPLY
 /* a * b from four 16-bit products, where the core has no long multiply. */
-int64_t capsc_nest_product(int32_t a, int32_t b);
+CAPSC_NEST_ROUTINE int64_t capsc_nest_product(int32_t a, int32_t b) {
+    const int32_t a_low = a & 0xFFFF, a_high = a >> 16, b_low = b & 0xFFFF, b_high = b >> 16;
+    const uint32_t lows = (uint32_t)a_low * (uint32_t)b_low;
+    const int32_t first = a_high * b_low + (int32_t)(lows >> 16);
+    const int32_t second = a_low * b_high + (first & 0xFFFF);
+    const int32_t high = a_high * b_high + (first >> 16) + (second >> 16);
+    return (int64_t)((uint64_t)(uint32_t)high << 32 | (uint32_t)a * (uint32_t)b);
+}
 #else
 CAPSC_INLINE int64_t capsc_nest_product(int32_t a, int32_t b) {
     return (int64_t)a * b;
@@ -75,26 +90,6 @@ CAPSC_INLINE int32_t capsc_nest_high_product(int32_t a, int32_t b) {
 CAPSC_INLINE int32_t capsc_nest_pair(const void *address) {
     return *(const capsc_i32 *)address;
 }
-
-/* 2^(30 - power), rounded down, for a power that is not negative. Its fraction takes a cubic. */
-CAPSC_INLINE int32_t capsc_nest_decay(int32_t power) {
-    const uint32_t f = (uint32_t)power & 0xFFFFu;
-    const uint32_t fall = f * (45313u - (f * (15110u - (f * 2565u >> 16)) >> 16));
-#if defined(__GNUC__) && defined(__ARM_FEATURE_SAT)
-    const uint32_t octaves = __builtin_arm_usat(power >> 16, 5);
-#else
-    const uint32_t octaves = (uint32_t)capsc_clamp(power >> 16, 0, 31);
-#endif
-    return (int32_t)(((1u << 30) - (fall >> 2)) >> octaves);
-}
-
-/* The power of x, and -256 if x is not positive. */
-int32_t capsc_nest_log2(int32_t x);
-int32_t capsc_nest_log2_64(int64_t x);
-
-/* x * 2^power to 15 significant bits, rounded, and within +-limit, which is at most 2^29. */
-int32_t capsc_nest_scale(int32_t x, int32_t power, int32_t limit);
-int32_t capsc_nest_scale_64(int64_t x, int32_t power, int32_t limit);
 
 /* 256 times the straight lines between 257 entries, for x from 0 to 65535. */
 CAPSC_INLINE int32_t capsc_nest_table(const capsc_i16 *entries, int32_t x) {

@@ -16,11 +16,8 @@ Point = Mapping[int, int]
 class Dialect:
     """What the generator may use on one family of cores."""
 
-    module: str = "nest_math"
+    module: str = "nest_powers"
     """The header of runtime_c that defines it all."""
-    minimum: str = "capsc_nest_min"
-    maximum: str = "capsc_nest_max"
-    saturate: str = "CAPSC_NEST_SATURATE"
     pair_dots: tuple[str, ...] = ()
     """The functions that add two 16-bit products to a sum of 32 bits, and to one of 64."""
     half_macs: tuple[str, ...] = ()
@@ -193,8 +190,8 @@ class Expressions:
             "decay": f"capsc_nest_decay({a})",
             "flip": f"{b} < 0 ? -{a} : {a}",
             "log2": f"capsc_nest_log2{'_64' * is_wide}({a})",
-            "max": f"{self.dialect.maximum}({a}, {b})",
-            "min": f"{self.dialect.minimum}({a}, {b})",
+            "max": f"capsc_nest_max({a}, {b})",
+            "min": f"capsc_nest_min({a}, {b})",
             "scale": f"capsc_nest_scale{'_64' * is_wide}({a}, {b}, {max(step.limits, default=0)})",
             "store": a,
             "sub": f"{a} - {b}",
@@ -216,7 +213,7 @@ class Expressions:
 
     def _clamped(self, value: int, x: str, low: int, high: int) -> str:
         if low == -high - 1 and high & (high + 1) == 0 and high:
-            return f"{self.dialect.saturate}({x}, {high.bit_length() + 1})"
+            return f"CAPSC_NEST_SATURATE({x}, {high.bit_length() + 1})"
         if self.bounds[value].low < low:
-            x = f"{self.dialect.maximum}({x}, {low})"
-        return f"{self.dialect.minimum}({x}, {high})" if self.bounds[value].high > high else x
+            x = f"capsc_nest_max({x}, {low})"
+        return f"capsc_nest_min({x}, {high})" if self.bounds[value].high > high else x

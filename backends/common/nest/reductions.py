@@ -163,7 +163,7 @@ class Reduction:
             return f"{total} = {code.dialect.pair_dots[self._is_wide]}({a}, {b}, {total});"
         terms = [code.at(operand, point, known) for operand in step.operands]
         if step.opcode == "largest":
-            return f"{total} = {code.dialect.maximum}({total}, {terms[0]});"
+            return f"{total} = capsc_nest_max({total}, {terms[0]});"
         if self._is_wide and len(code.dialect.pair_dots) > 1:
             return f"{total} += capsc_nest_product({terms[0]}, {terms[1]});"  # one SMLAL
         return f"{total} += {code.product(step.operands, *terms)};"

@@ -92,7 +92,9 @@ class NestSource:
         text = "\n".join([f"({parameters}) {{", *body, "}"])
         if text not in self._symbols:
             symbol = self._symbols[text] = f"{self._name}_stage{len(self._symbols)}"
-            self.functions.append(f"/* {self._summary(stage)} */\nCAPSC_NEST_STAGE {symbol}{text}")
+            self.functions.append(
+                f"/* {self._summary(stage)} */\nCAPSC_NEST_ROUTINE void {symbol}{text}"
+            )
         return f"{self._symbols[text]}({', '.join([self._places.variable, *indices])});"
 
     def _summary(self, stage: Stage) -> str:

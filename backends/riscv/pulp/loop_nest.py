@@ -61,9 +61,6 @@ def _emit(chip: Cluster, plan: NestPlan, ctx: EmitContext) -> str:
     places = Places("const capsc_team *team", inputs, outputs, scratch, homes.__getitem__)
     dialect = Dialect(
         module="cl_nest",
-        minimum="capsc_xp_min",
-        maximum="capsc_xp_max",
-        saturate="CAPSC_CL_NEST_SATURATE",
         pair_dots=("capsc_xp_sdotsp2",),
         registers=16,
         flash_wait=0,

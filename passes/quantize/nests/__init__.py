@@ -4,7 +4,9 @@
 have no twins: they keep 32 bits or an exponent, and only its outputs are rounded to 8 or 16.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
+from typing import TypeVar
 
 import networkx as nx
 import onnx_ir as ir
@@ -12,7 +14,7 @@ import onnx_ir as ir
 from capsc.ir.builder import qparams
 from capsc.ir.graph import name_of
 from capsc.ir.ops import QNest
-from capsc.ir.quantization import Ranges
+from capsc.ir.outputs import describe_outputs
 from capsc.passes.quantize.chains import Chains
 from capsc.passes.quantize.nests.axes import Naming, Unfusable
 from capsc.passes.quantize.nests.groups import find_groups, normalisers
@@ -25,30 +27,37 @@ from capsc.passes.quantize.tuning import layer_name
 
 __all__ = ["Nests", "with_nests"]
 
+T = TypeVar("T")
 
-def with_nests(graph: ir.Graph, ranges: Ranges, convert: Callable[["Nests"], ir.Model]) -> ir.Model:
-    """Convert a graph with its nests, less any node that turns out not to fit in one."""
+
+def with_nests(model: ir.Model, ranged: Collection[str], use: Callable[["Nests"], T]) -> T:
+    """Call `use` with the model's nests, less any node that turns out not to fit in one."""
     unfused: set[ir.Node] = set()
     while True:
         try:
-            return convert(Nests(graph, ranges, unfused))
+            return use(Nests(model, ranged, unfused))
         except Unfusable as error:
             unfused.add(error.node)
 
 
 class Nests:
-    def __init__(self, graph: ir.Graph, ranges: Ranges, without: set[ir.Node]) -> None:
-        """Raises Unfusable for a node that must be added to `without`."""
-        self._graph = graph
+    def __init__(
+        self, model: ir.Model, ranged: Collection[str], without: Collection[ir.Node] = ()
+    ) -> None:
+        """`ranged` names the tensors that have a range.
+
+        Raises Unfusable for a node that must be added to `without`.
+        """
+        self._model, self._graph = model, model.graph
         self._nests: dict[ir.Node, Nest] = {}
         """The nest of each node that is in one."""
         self._unread: set[ir.Node] = set()
         """The moves whose results only nests read, and so need not exist."""
         signatures = {
             node: signature
-            for node in graph
+            for node in model.graph
             if node not in without
-            and name_of(node.outputs[0]) in ranges
+            and name_of(node.outputs[0]) in ranged
             and (signature := signature_of(node))
         }
         if any(signature.along for signature in signatures.values()):
@@ -56,6 +65,11 @@ class Nests:
 
     def __contains__(self, node: ir.Node) -> bool:
         return node in self._nests
+
+    def work(self) -> int:
+        """The elements over which the nodes in nests loop, added up."""
+        spaces = (nest.naming.spaces[node] for node, nest in self._nests.items())
+        return sum(math.prod(axis.extent for axis in space.labels.values()) for space in spaces)
 
     def rules(self) -> dict[ir.Node, Rule]:
         """For every node. That of a node in a nest converts the whole nest."""
@@ -90,6 +104,10 @@ class Nests:
     def _find(self, signatures: dict[ir.Node, Signature]) -> None:
         views = Views(self._graph)
         relative = normalisers(signatures, views)
+        classes = {out.name for out in describe_outputs(self._model) if out.kind == "classes"}
+        scores = {
+            views[y].base for y in self._graph.outputs if y.name in classes and views[y].is_whole
+        }
         for group in find_groups(self._graph, signatures, views, relative):
             own = {node: signatures[node] for node in group}
             bases = dict.fromkeys(base for node in group for base in views.bases(node))
@@ -100,6 +118,7 @@ class Nests:
                 inputs=[base for base in bases if base.producer() not in own],
                 outputs=[y for y in results if any(r not in own for r in views.readers(y))],
                 relative=relative,
+                scores=scores,
             )
             self._nests |= dict.fromkeys(group, nest)
         if self._nests:

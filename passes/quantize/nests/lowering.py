@@ -38,6 +38,8 @@ class Nest:
     outputs: list[ir.Value]
     relative: set[ir.Value]
     """The tensors whose small values matter as much as their large ones."""
+    scores: set[ir.Value]
+    """Those whose largest element names a class."""
 
 
 class Lowering:
@@ -54,12 +56,24 @@ class Lowering:
             except OverflowError as error:
                 raise Unfusable(node) from error
 
-    def store(self, value: ir.Value, on: QuantParams) -> int:
+    def store(self, value: ir.Value, params: QuantParams) -> int:
         """A tensor of the nest as an output, in the order of its own axes."""
-        b, limit = self.builder, (1 << (on.largest_offset - (not on.zero_point)).bit_length()) - 1
-        steps = self._algebra.integers(self._reals[value], on.scale, limit)
-        integers = b.clamp(b.apply("add", steps, b.number(on.zero_point)), *on.limits)
-        return b.store(integers, self._axes(value))
+        b, x = self.builder, self._reals[value]
+        limit = (1 << (params.largest_offset - (not params.zero_point)).bit_length()) - 1
+        is_ranked = value in self._nest.scores and params.bits == 8
+        extra = WORD.bit_length() - limit.bit_length() if is_ranked else 0
+        fine = self._algebra.integers(x, params.scale / 2**extra, (limit + 1 << extra) - 1)
+
+        def rounded(steps: int) -> int:
+            shifted = b.apply("add", b.shift(steps, extra), b.number(params.zero_point))
+            return b.clamp(shifted, *params.limits)
+
+        result = rounded(fine)
+        if is_ranked:  # a loser that would round to the winner's score gets one step less
+            top = b.reduce("largest", [fine], b.axes(fine))
+            is_behind = b.clamp(b.apply("sub", top, fine), 0, 1)
+            result = b.apply("min", result, b.apply("sub", rounded(top), is_behind))
+        return b.store(b.clamp(result, *params.limits), self._axes(value))
 
     def _axes(self, value: ir.Value) -> Axes:
         return self._nest.naming.numbers(self._nest.naming.results[value])
