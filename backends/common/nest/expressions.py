@@ -23,7 +23,7 @@ class Dialect:
     half_macs: tuple[str, ...] = ()
     """Those that multiply the low half of a pair, or its high half, and add to a sum."""
     has_vectors: bool = False
-    registers: int = 8
+    registers: int = 9
     """How many an inner loop has for its sums and operands, beside its pointers and its counter."""
     groups_loads: bool = False
     """Whether loads are quicker in a row than between the instructions that use them."""
