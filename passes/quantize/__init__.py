@@ -111,7 +111,7 @@ def quantize(
 ) -> ir.Model:
     check_support(model)
     convert = functools.partial(_quantize, model, ranges, scheme, tuning, precision)
-    return with_nests(model, ranges, convert)
+    return with_nests(model.graph, ranges, convert)
 
 
 def _quantize(

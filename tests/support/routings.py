@@ -82,9 +82,9 @@ class Net:
         return self.constants[-1].name
 
 
-def votes(net, positions=3, inputs=12, outputs=5, weights=None):
+def votes(net, positions=3, inputs=12, outputs=5, weights=None, poses=None):
     """[1, position, input, output, 16], from 4 × 4 poses."""
-    poses = net.input(1, positions, inputs, 1, 4, 4)
+    poses = poses or net.input(1, positions, inputs, 1, 4, 4)
     weights = net.weights(inputs, outputs, 4, 4) if weights is None else weights
     return (poses @ weights).reshape(1, positions, inputs, outputs, 16)
 

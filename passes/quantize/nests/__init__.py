@@ -12,7 +12,7 @@ import networkx as nx
 import onnx_ir as ir
 
 from capsc.ir.builder import qparams
-from capsc.ir.graph import name_of
+from capsc.ir.graph import IR_VERSION, name_of
 from capsc.ir.ops import QNest
 from capsc.ir.outputs import describe_outputs
 from capsc.passes.quantize.chains import Chains
@@ -30,32 +30,32 @@ __all__ = ["Nests", "with_nests"]
 T = TypeVar("T")
 
 
-def with_nests(model: ir.Model, ranged: Collection[str], use: Callable[["Nests"], T]) -> T:
-    """Call `use` with the model's nests, less any node that turns out not to fit in one."""
+def with_nests(graph: ir.Graph, ranged: Collection[str], use: Callable[["Nests"], T]) -> T:
+    """Call `use` with the graph's nests, less any node that turns out not to fit in one."""
     unfused: set[ir.Node] = set()
     while True:
         try:
-            return use(Nests(model, ranged, unfused))
+            return use(Nests(graph, ranged, unfused))
         except Unfusable as error:
             unfused.add(error.node)
 
 
 class Nests:
     def __init__(
-        self, model: ir.Model, ranged: Collection[str], without: Collection[ir.Node] = ()
+        self, graph: ir.Graph, ranged: Collection[str], without: Collection[ir.Node] = ()
     ) -> None:
         """`ranged` names the tensors that have a range.
 
         Raises Unfusable for a node that must be added to `without`.
         """
-        self._model, self._graph = model, model.graph
+        self._graph = graph
         self._nests: dict[ir.Node, Nest] = {}
         """The nest of each node that is in one."""
         self._unread: set[ir.Node] = set()
         """The moves whose results only nests read, and so need not exist."""
         signatures = {
             node: signature
-            for node in model.graph
+            for node in graph
             if node not in without
             and name_of(node.outputs[0]) in ranged
             and (signature := signature_of(node))
@@ -104,7 +104,8 @@ class Nests:
     def _find(self, signatures: dict[ir.Node, Signature]) -> None:
         views = Views(self._graph)
         relative = normalisers(signatures, views)
-        classes = {out.name for out in describe_outputs(self._model) if out.kind == "classes"}
+        outputs = describe_outputs(ir.Model(self._graph, ir_version=IR_VERSION))
+        classes = {out.name for out in outputs if out.kind == "classes"}
         scores = {
             views[y].base for y in self._graph.outputs if y.name in classes and views[y].is_whole
         }

@@ -17,7 +17,7 @@ from capsc.passes.quantize import quantize
 from capsc.passes.quantize.calibrate import calibrate
 from capsc.passes.simplify import simplify
 from support import routings
-from support.floats import decibels, labels, noise, run_float, run_integer, side_by_side
+from support.floats import compiled, decibels, labels, noise, run_float, run_integer, side_by_side
 from support.integer import assert_exact
 from support.seeds import ROUNDS, pick, rng_for_test
 
@@ -89,6 +89,30 @@ def test_what_tuned_kernels_serve_is_left_to_them():
     assert sum("AveragePool" in label for label in labels(integer)) == 2, str(labels(integer))
     assert [layer.input_shapes for layer in nests_of(integer)] == [[(1, 1, 1, 8)]]
     assert min(ratios) > 25
+
+
+def test_the_winning_class_stays_ahead_of_scores_that_round_alike():
+    net = routings.Net()
+    proto = net.model((net.input(1, 10).LayerNormalization(np.ones(10)) * 0.5 + 6).Sigmoid())
+    feeds = {name: np.rint(x * 127) / np.float32(127) for name, x in noise(proto, 32).items()}
+    (got,), (wanted,) = (
+        run_integer(compiled(load_model(proto), feeds), feeds),
+        run_float(proto, feeds),
+    )
+    assert np.mean(np.rint(wanted * 255).argmax(-1) == wanted.argmax(-1)) < 0.5
+    assert np.mean(got.argmax(-1) == wanted.argmax(-1)) > 0.9
+    assert np.abs(got - wanted).max() < 2 / 255
+
+
+@pytest.mark.parametrize(("activations", "bits"), [("auto", 16), ("8", 8)])
+def test_the_few_layers_before_a_long_routing_get_16_bits(activations, bits):
+    net = routings.Net()
+    features = net.input(1, 2, 3, 12).Conv(net.weights(4, 2, 1, 1)).Relu()
+    poses = features.Conv(net.weights(16, 4, 1, 1)).Transpose(perm=[0, 2, 3, 1])
+    proto = net.model(*routings.em(net, poses=poses.reshape(1, 3, 12, 1, 4, 4)))
+    with warnings.catch_warnings(action="ignore"):
+        integer = compiled(load_model(proto), noise(proto, 4), activations=activations)
+    assert layers_of(integer.graph)[0].op.bits == bits
 
 
 STEPS = [
