@@ -50,7 +50,9 @@ def first_precision(model: ir.Model, samples: Samples | None, settings: Settings
 def _is_mostly_nests(model: ir.Model) -> bool:
     """Long routings magnify the noise of the few layers before them, where 16 bits cost little."""
     macs = sum(layer.weights * layer.places for layer in weighted_layers(model))
-    return with_nests(model.graph, set(ranged_names(model)), Nests.work) > _NEST_DOMINANCE * macs > 0
+    return (
+        with_nests(model.graph, set(ranged_names(model)), Nests.work) > _NEST_DOMINANCE * macs > 0
+    )
 
 
 def widen_within_budgets(tuner: Tuner, settings: Settings, say: Callable[[str], None]) -> None:
