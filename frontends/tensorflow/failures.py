@@ -41,9 +41,13 @@ def _text(error: BaseException) -> str:
 def _chain(error: BaseException) -> list[BaseException]:
     """From `error` back to the first one that led to it."""
     errors = [error]
-    while earlier := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+    while True:
+        # AutoGraph hides the original behind a StagingError if it cannot make one of that type.
+        is_hidden = error.__suppress_context__ and type(error).__name__ != "StagingError"
+        earlier = error.__cause__ or (None if is_hidden else error.__context__)
+        if earlier is None or earlier in errors:
+            return errors
         errors.append(error := earlier)
-    return errors
 
 
 def _layer(error: BaseException) -> str | None:
