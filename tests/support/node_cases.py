@@ -94,7 +94,9 @@ def _with_constants(model, inputs, all_vary):
 
 
 def _samples(array, shape):
-    """The compiler may have cut a batch down to one sample."""
+    """The compiler may have cut a batch down to one sample. A recurrent layer's is axis 1."""
+    if array.shape[:1] == shape[:1] and array.shape[1:2] != shape[1:2]:
+        array = array.swapaxes(0, 1)
     return array.reshape(-1 if array.size else 1, *shape)
 
 
@@ -102,6 +104,8 @@ def _close(results, expected):
     for got, wanted in zip(results, expected, strict=True):
         if got.size != wanted.size:
             return False
+        if len(got) > 1 and got.ndim == wanted.ndim + 1:  # put the samples back in their axis
+            got = np.concatenate(got, np.argmax(np.not_equal(got.shape[1:], wanted.shape)))
         got, wanted = got.ravel(), wanted.ravel()
         finite = np.isfinite(wanted)
         span = np.ptp([0, *wanted[finite]])
