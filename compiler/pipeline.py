@@ -8,12 +8,13 @@ from typing import Any
 import onnx_ir as ir
 
 from capsc.backends.api import Backend
-from capsc.compiler import accuracy, flash, report, sliding, widths
+from capsc.compiler import accuracy, flash, report, routing_cost, sliding, widths
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.preprocessing import InputExpression
 from capsc.compiler.settings import Settings
 from capsc.compiler.tuning import tuned
+from capsc.frontends.capsules import unfused_routings
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.ops import to_proto
 from capsc.ir.outputs import store_kinds
@@ -50,6 +51,7 @@ def compile_model(
 
     With an input type, `samples` are as they are stored. Otherwise they are preprocessed.
     """
+    unfused = unfused_routings(model.graph)
     retry = partial(_trial, model.clone(), samples)
     tuner, choices, fit, fitted = _choose(model, samples, settings, say)
     model, quantized = tuner.model, tuner.quantize(choices)
@@ -66,6 +68,7 @@ def compile_model(
     settings.backend.check(program, plan)
     slide = description_of(integer)
     sliding.warn_if_little_saved(slide, plan)
+    routing_cost.warn_if_costly(unfused, model.graph, plan)
     described = manifest.describe(program, plan, settings, layer_ratios, closeness) | {
         "calibration_samples": len(samples) if samples else 0,
         "activations": settings.activations,

@@ -6,7 +6,6 @@ from functools import partial
 from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field, nibbles
 from capsc.backends.emit.context import EmitContext
-from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
@@ -34,13 +33,17 @@ def record_bytes(op: QRouting) -> int:
 
 
 def even_coupling(op: QRouting) -> int:
-    """The coupling of every pair while all logits are equal."""
-    return uniform_coupling(op.sizes.outputs) if op.softmax_over == "outputs" else COUPLING_ONE
+    """The coupling of every pair while all logits are 0."""
+    if op.softmax_over == "inputs":
+        return COUPLING_ONE
+    return uniform_coupling(op.sizes.outputs, op.coupling)
 
 
 def portable_step(ctx: EmitContext, op: QRouting, name: str) -> str:
     """The symbol of a step in plain C. Predictions read `portable_weights`."""
     ctx.use("routing_portable")
+    if name == "couple" and op.coupling != "softmax":
+        return f"capsc_routing_couple_{op.coupling}"
     return f"capsc_routing_{name}" + "_4bit" * (op.weight_bits == 4 and "predict" in name)
 
 
@@ -106,7 +109,7 @@ def routing_fields(ctx: EmitContext, op: QRouting, weights: Array) -> dict[str, 
         "output": ctx.offset(ctx.layer.output),
         "weights": ctx.array("weights", weights),
         "scales": ctx.array("scales", op.capsule_scale),
-        "exponentials": ctx.array("exponentials", EXP_TABLE),
+        "exponentials": ctx.array("exponentials", op.coupling_table),
         "prior": ctx.array("prior", op.prior),
         "offset": ctx.array("offset", op.offset),
         "bias": ctx.array("bias", op.bias),

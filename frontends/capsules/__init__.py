@@ -6,9 +6,10 @@ from capsc.frontends.capsules.masks import refuse_label_inputs
 from capsc.frontends.capsules.routing import fuse_routing
 from capsc.frontends.capsules.softmax import fuse_softmaxes
 from capsc.frontends.capsules.squash import fuse_lengths, fuse_squashes
+from capsc.frontends.capsules.unfused import Unfused, unfused_routings
 from capsc.ir.editing import collect_initializers
 
-__all__ = ["recognize", "refuse_label_inputs"]
+__all__ = ["Unfused", "recognize", "refuse_label_inputs", "unfused_routings"]
 
 
 def recognize(graph: ir.Graph) -> None:

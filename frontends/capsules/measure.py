@@ -15,6 +15,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.frontends import limits
+from capsc.frontends.capsules.couplings import Coupler, independent_priors
 from capsc.frontends.capsules.layout import grouped, operand, positions, size_of
 from capsc.frontends.capsules.probe import Probe
 from capsc.ir.graph import Array
@@ -24,6 +25,7 @@ from capsc.ir.ops.capsules import SoftmaxOver, SquashAlong
 Routing = DynamicRouting | AttentionRouting
 
 _LARGE = 2.0**20  # a probe this large drowns any bias or prior, and scales without rounding
+_SAMPLED_INPUTS = 16  # of which the predictions that each reaches are counted
 _AXES: dict[SoftmaxOver, int] = {"outputs": 1, "inputs": 0}
 
 
@@ -59,11 +61,19 @@ class Sums:
         coupled = self(_LARGE, _LARGE).astype(float) - self(_LARGE, 0.0)
         return _denoised(float(np.median(coupled)) / (self.terms.shape[1] * _LARGE**2))
 
+    def _places(self, layout: Array) -> Array:
+        """[J, D]: the positions in s."""
+        return np.asarray((np.argsort(self.terms, axis=None) // self.terms.shape[1])[layout[0]])
+
+    def bias(self, layout: Array) -> Array:
+        """Measure bias[J, D]."""
+        return np.asarray(self(0.0)[self._places(layout)])
+
     def read(self, layout: Array, coupling: float = 1.0) -> tuple[Array, Array]:
         """Measure c[I, J] and bias[J, D]. Each d probes another i, so a run reads D rows of c."""
         inputs, outputs, size = layout.shape
-        places = (np.argsort(self.terms, axis=None) // self.terms.shape[1])[layout[0]]
-        bias, c = self(0.0, coupling)[places], np.empty((inputs, outputs))
+        places = self._places(layout)
+        bias, c = self.bias(layout), np.empty((inputs, outputs))
         for first in range(0, inputs, size):
             d = np.arange(min(size, inputs - first))
             p = np.zeros(self._size, np.float32)
@@ -80,6 +90,8 @@ class Predictions:
     index: Array
     weights: Array
     bias: Array
+    products: float
+    """How many the source sums for one value of p: under Di for a convolution, for example."""
 
 
 def read_predictions(source: ir.Value, p: ir.Value, layout: Array) -> Predictions | None:
@@ -97,7 +109,9 @@ def read_predictions(source: ir.Value, p: ir.Value, layout: Array) -> Prediction
         u = np.zeros(size, np.float32)
         u[column] = _LARGE
         columns.append((probe(u)[layout] - bias) / np.float32(_LARGE))
-    return Predictions(source, index, np.stack(columns, axis=-1), bias)
+    some = np.random.default_rng(0).choice(size, min(size, _SAMPLED_INPUTS), replace=False)
+    fan_out = float(np.mean([np.isnan(probe(_nan_at(size, at))).sum() for at in some]))
+    return Predictions(source, index, np.stack(columns, -1), bias, fan_out * size / layout.size)
 
 
 @dataclass(frozen=True)
@@ -105,11 +119,11 @@ class Passes:
     """The part of a routing layer from its predictions on."""
 
     p: ir.Value
-    softmaxes: list[ir.Node]
+    couplers: list[Coupler]
     squashes: list[ir.Node]
 
     def last_sums(self) -> Sums:
-        return Sums(self.squashes[-1], self.p, [node.outputs[0] for node in self.softmaxes])
+        return Sums(self.squashes[-1], self.p, [each.couplings for each in self.couplers])
 
     def readings(self) -> Iterator[tuple[Array, SquashAlong]]:
         """Each way to see the last squash's result as [J, D], and what it then runs along.
@@ -130,9 +144,10 @@ class Passes:
     def agreement_scale(self, terms: int) -> float:
         """The factor on the `terms` products that make up a logit."""
         inner = [node.outputs[0] for node in self.squashes[:-1]]
-        probe = Probe(operand(self.softmaxes[0]), self.p, *inner)
+        probe = Probe(self.couplers[0].logits, self.p, *inner)
         low, high = (probe(*[x] * (1 + len(inner))).astype(float) for x in (0.0, _LARGE))
-        return _denoised(float(np.median(high - low)) / (terms * _LARGE**2))
+        changes = (high - low)[high != low]  # the logit of a leak does not change
+        return _denoised(float(np.median(changes) if changes.size else 0) / (terms * _LARGE**2))
 
 
 def proposals(passes: Passes, sums: Sums, layout: Array, weights: Array) -> Iterator[Routing]:
@@ -142,21 +157,23 @@ def proposals(passes: Passes, sums: Sums, layout: Array, weights: Array) -> Iter
         raise NotFused(f"it has over {limits.ROUTING_PASSES} passes")
     if len(set(inner)) > 1:
         raise NotFused("its inner passes squash in different ways")
-    if len(passes.softmaxes) == len(inner):
+    if len(passes.couplers) == len(inner):
         return _dynamic(passes, sums, layout, weights, gain, inner[0] if inner else gain)
-    if len(passes.softmaxes) == 1 and not inner:
+    if len(passes.couplers) == 1 and not inner:
         return _attention(passes, sums, layout, weights, gain)
-    raise NotFused("its passes do not each take their couplings from one softmax")
+    raise NotFused("its passes do not each take their couplings from one softmax or sigmoid")
 
 
 def _dynamic(
     passes: Passes, sums: Sums, layout: Array, weights: Array, gain: str, inner_gain: str
 ) -> Iterator[Routing]:
     """Dynamic routings. The first pass's couplings are constant: a factor · softmax(prior)."""
-    c, bias = Sums(passes.squashes[0], passes.p, []).read(layout)
+    c, first_bias = Sums(passes.squashes[0], passes.p, []).read(layout)
+    bias = sums.bias(layout)
     op = DynamicRouting(
         weights=weights,
         bias=_unless_zero(bias),
+        bias_in="last" if bias.any() and not first_bias.any() else "all",
         passes=len(passes.squashes),
         gain=gain,
         inner_gain=inner_gain,
@@ -181,6 +198,13 @@ def _dynamic(
         yield replace(added, update="replace")
     if op.passes == 1:
         yield replace(op, weights=(weights * c[..., None, None] * c.shape[1]).astype(np.float32))
+    elif factor := sums.factor():
+        op = replace(
+            op, weights=weights * np.float32(factor), agreement_scale=_denoised(scale / factor)
+        )
+        for coupling, start in independent_priors(c / factor):
+            yield replace(op, coupling=coupling, prior=start)
+            yield replace(op, coupling=coupling, prior=start, update="replace")
 
 
 def _attention(

@@ -1,6 +1,5 @@
 """Recognising routing: find a region, measure it, and keep the op that computes the same."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -10,6 +9,8 @@ import onnx_ir as ir
 
 from capsc.frontends import limits
 from capsc.frontends.capsules import regions
+from capsc.frontends.capsules.cost import check_worthwhile
+from capsc.frontends.capsules.couplings import COUPLING_OPS, couplers
 from capsc.frontends.capsules.layout import VIEWS, behind, operand, size_of
 from capsc.frontends.capsules.measure import (
     NotFused,
@@ -21,18 +22,17 @@ from capsc.frontends.capsules.measure import (
 )
 from capsc.frontends.capsules.regions import Block
 from capsc.frontends.capsules.splice import Splice, identity_squash
-from capsc.ir.errors import CapscWarning, describe
+from capsc.frontends.capsules.unfused import record_unfused
+from capsc.ir.errors import describe
 from capsc.ir.graph import Array, activations, shape_of
 from capsc.ir.ops import DynamicRouting
 from capsc.ir.ops.capsules import SquashAlong
 
 _STEPS = {"Softmax", "Squash"}
-_AFFORDABLE_WEIGHTS = 1 << 18
-"""Fusing may expand shared weights up to this count (256 KiB in int8), or else to double."""
 
 
 def fuse_routing(graph: ir.Graph) -> None:
-    """Requires fused squashes and softmaxes. Warns of each routing layer that it leaves."""
+    """Requires fused squashes and softmaxes. Records each routing layer that it leaves."""
     left: dict[ir.Value, tuple[ir.Node, str]] = {}
     for node in reversed(list(graph)):
         if node.graph is None or node.op_type != "Squash":
@@ -45,22 +45,14 @@ def fuse_routing(graph: ir.Graph) -> None:
                 _fuse(node, block.source, block.nodes + [n for b in tail for n in b.nodes])
             except NotFused as reason:
                 left[block.source] = node, str(reason)
-    last_passes = {p: (softmax, product) for softmax, product, p in _self_weighing(graph)}
-    for p, (softmax, product) in reversed(last_passes.items()):
+    last_passes = {p: product for product, p in _self_weighing(graph)}
+    for p, product in reversed(last_passes.items()):
         if _fuse_unsquashed(product, p):
             left.pop(p, None)
         else:
             why = "its sums do not end in a squash, s times a function of |s|"
-            left.setdefault(p, (softmax, why))
-    for p, (node, why) in left.items():
-        warnings.warn(
-            f"The routing at {describe(node)} is left unfused, because {why}. It is compiled op "
-            f"by op, which is slower and keeps its predictions {list(shape_of(p))} in RAM: "
-            f"{size_of(p):,} to {2 * size_of(p):,} bytes, and more for their products. "
-            "docs/capsules.md lists the forms that are fused.",
-            CapscWarning,
-            stacklevel=2,
-        )
+            left.setdefault(p, (product, why))
+    record_unfused(graph, {p: entry for p, entry in left.items() if entry[0].graph is not None})
 
 
 def _looks_like_routing(block: Block) -> bool:
@@ -72,11 +64,11 @@ def _products(block: Block) -> list[ir.Node]:
     return [node for node in block.having(regions.PRODUCTS) if len(activations(node)) > 1]
 
 
-def _self_weighing(graph: ir.Graph) -> Iterator[tuple[ir.Node, ir.Node, ir.Value]]:
-    """Each softmax that weighs a tensor by its agreement with itself, the product, and the tensor.
+def _self_weighing(graph: ir.Graph) -> Iterator[tuple[ir.Node, ir.Value]]:
+    """Each product of a tensor and a softmax of its agreement with itself, and that tensor.
 
     Attention pooling does not count: its logits are no product of the tensor with its own sums.
-    Nor does a transformer's attention, if it has more logits than there are values.
+    Nor does a transformer's attention, unless the values divide evenly among its logits.
     """
     for node in graph:
         if node.op_type not in regions.PRODUCTS or len(factors := activations(node)) != 2:
@@ -87,10 +79,10 @@ def _self_weighing(graph: ir.Graph) -> Iterator[tuple[ir.Node, ir.Node, ir.Value
                 block = next(regions.blocks(node.outputs[0]), None)
                 if block is None or behind(block.source) is not behind(b):
                     continue
-                if size_of(softmax.outputs[0]) > size_of(b):
+                if size_of(b) % size_of(softmax.outputs[0]):
                     continue
                 if _looks_like_routing(block) and len(_products(block)) > 1:
-                    yield softmax, node, block.source
+                    yield node, block.source
 
 
 def _fuse_unsquashed(product: ir.Node, p: ir.Value) -> bool:
@@ -124,11 +116,11 @@ def _fuse_single_pass(squash: ir.Node, tail: list[Block]) -> None:
 def _fuse(squash: ir.Node, p: ir.Value, nodes: list[ir.Node]) -> None:
     """Replace `squash`, the `nodes` that lead to it from `p`, and those that make `p`."""
     for node in nodes:
-        if node.op_type not in regions.POLYNOMIAL | _STEPS:
+        if node.op_type not in regions.POLYNOMIAL | COUPLING_OPS | _STEPS:
             raise NotFused(f"{describe(node)} is no part of a routing that capsc knows")
     _check_private([p, *(value for node in nodes for value in node.outputs)], {*nodes, squash})
     region = Block(p, [*nodes, squash])
-    passes = Passes(p, region.having({"Softmax"}), region.having({"Squash"}))
+    passes = Passes(p, list(couplers(nodes)), region.having({"Squash"}))
     sums, cause = passes.last_sums(), None
     for outputs, along in passes.readings():
         try:
@@ -142,7 +134,7 @@ def _fuse_as(passes: Passes, sums: Sums, outputs: Array, along: SquashAlong) -> 
     """Try each proposal for one reading of the result: `outputs` [J, D] are positions in it."""
     target = passes.squashes[-1].outputs[0]
     layout = sums.terms[outputs].transpose(2, 0, 1)
-    predictions, weights = _predictions(passes.p, layout)
+    predictions, weights = _predictions(passes.p, layout, len(passes.couplers) + 1)
     for op in proposals(passes, sums, layout, weights):
         splice = Splice(predictions.source, target)
         splice.arrange(predictions.index[None])
@@ -154,9 +146,10 @@ def _fuse_as(passes: Passes, sums: Sums, outputs: Array, along: SquashAlong) -> 
         typical = np.sqrt(np.square(op.weights, dtype=float).sum(axis=(2, 3)).mean())
         if splice.commit(unit=1 / typical if typical else 1.0):
             return
-    for softmax in passes.softmaxes[-1:]:
+    softmax = passes.couplers[-1].couplings.producer() if passes.couplers else None
+    if softmax is not None and softmax.op_type == "Softmax":
         count = shape_of(operand(softmax))[softmax.attributes.get_int("axis", -1)]
-        if count not in layout.shape[:2]:
+        if count not in (*layout.shape[:2], layout.shape[1] + 1):
             raise NotFused(
                 f"its softmax runs over {count} couplings, not over all its {layout.shape[0]} "
                 f"inputs or {layout.shape[1]} outputs, as when each position is routed by itself"
@@ -174,7 +167,7 @@ def _check_private(values: list[ir.Value], nodes: set[ir.Node]) -> None:
                 raise NotFused(f"{describe(user)} also reads its inner tensor '{value.name}'")
 
 
-def _predictions(p: ir.Value, layout: Array) -> tuple[Predictions, Array]:
+def _predictions(p: ir.Value, layout: Array, passes: int) -> tuple[Predictions, Array]:
     """How `p` is computed, and the fused op's weights, which may outnumber a convolution's."""
     for block in regions.input_candidates(p):
         if layout[0].size * size_of(block.source) > limits.TENSOR_ELEMENTS:
@@ -184,7 +177,6 @@ def _predictions(p: ir.Value, layout: Array) -> tuple[Predictions, Array]:
             if predictions.bias.any():  # the weight of one more input, which is always 1
                 weights = np.concatenate([weights, predictions.bias[..., None]], axis=-1)
             weights = weights[:1] if (weights == weights[:1]).all() else weights
-            if weights.size > max(_AFFORDABLE_WEIGHTS, 2 * block.weight_count):
-                raise NotFused(f"its {block.weight_count:,} weights would become {weights.size:,}")
+            check_worthwhile(predictions, weights, block.weight_count, passes)
             return predictions, weights
     raise NotFused("its predictions are not each a matrix times one input capsule")

@@ -7,7 +7,7 @@ absent optional array is an empty input. Every other field is an attribute. One 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import onnx_ir as ir
 
@@ -16,9 +16,10 @@ from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name
 
 Outputs = ir.Value | Sequence[ir.Value]
 """A node's only output, or all its outputs in order."""
+_Default = TypeVar("_Default")
 
 
-def sparse(default: int) -> int:
+def sparse(default: _Default) -> _Default:
     """Declare a field that ONNX files hold only when it is not `default`."""
     return dataclasses.field(default=default, metadata={"sparse": True})
 

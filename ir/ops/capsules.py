@@ -5,14 +5,18 @@ and gives v[1, J, Do]. Its predictions are p[i, j] = weights[i, j] · u[i]. `wei
 [I, J, Do, Di], or [1, J, Do, Di] when all inputs share it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from capsc.ir.gain import TEXTBOOK
 from capsc.ir.graph import Array, Shape
+from capsc.ir.ops.base import sparse
 from capsc.ir.ops.function import Body, FloatOp
 
 SoftmaxOver = Literal["outputs", "inputs"]
+Coupling = Literal["softmax", "leaky", "sigmoid"]
+"""A leaky softmax has one more logit, always 0, whose share goes to no output."""
 Update = Literal["add", "replace"]
 SquashAlong = Literal["capsule", "outputs", "element"]
 
@@ -54,6 +58,9 @@ class DynamicRouting(FloatOp):
 
     The last pass squashes with `gain`, the others with `inner_gain`. A squash sums its squares
     along d, unless `squash_along` says that it sums along j or takes each element alone.
+
+    `coupling` may put a leaky softmax or a sigmoid in the softmax's place. Both require that
+    `softmax_over` is "outputs", since they too couple each input capsule by itself.
     """
 
     weights: Array
@@ -68,6 +75,14 @@ class DynamicRouting(FloatOp):
     gain: str = TEXTBOOK
     inner_gain: str = TEXTBOOK
     squash_along: SquashAlong = "capsule"
+    coupling: Coupling = sparse("softmax")
+    bias_in: Literal["all", "last"] = sparse("all")
+    """The passes that add `bias`."""
+
+    @property
+    def inner_bias(self) -> Array | None:
+        """The bias of the passes before the last."""
+        return {"all": self.bias, "last": None}[self.bias_in]
 
     def output_shape(self, *inputs: Shape) -> Shape:
         return (1, *self.weights.shape[1:3])
@@ -79,16 +94,16 @@ class DynamicRouting(FloatOp):
         if self.prior is not None:
             logits = b("Add", logits, b("Unsqueeze", prior, b.ints(-1)))
 
-        def route(logits: str, gain: str) -> str:
-            s = b.sum(b("Mul", b("Softmax", logits, axis=_AXES[self.softmax_over]), p), 1)
-            s = s if self.bias is None else b("Add", s, bias)
+        def route(logits: str, gain: str, is_biased: bool) -> str:
+            s = b.sum(b("Mul", _COUPLINGS[self.coupling, self.softmax_over](b, logits), p), 1)
+            s = b("Add", s, bias) if is_biased else s
             return b.squash(s, gain, _SQUASH_AXES[self.squash_along])
 
         for _ in range(self.passes - 1):
-            agreement = b.sum(b("Mul", p, route(logits, self.inner_gain)), -1)
-            agreement = b("Mul", agreement, b.number(self.agreement_scale))
+            v = route(logits, self.inner_gain, self.inner_bias is not None)
+            agreement = b("Mul", b.sum(b("Mul", p, v), -1), b.number(self.agreement_scale))
             logits = b("Add", logits, agreement) if self.update == "add" else agreement
-        return b("Squeeze", route(logits, self.gain), b.ints(1))
+        return b("Squeeze", route(logits, self.gain, self.bias is not None), b.ints(1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +139,20 @@ class AttentionRouting(FloatOp):
 
 _AXES = {"inputs": 1, "outputs": 2}
 _SQUASH_AXES = {"element": 1, "outputs": 2, "capsule": 3}  # of s[1, 1, J, Do]
+
+
+def _leaky_softmax(b: Body, logits: str) -> str:
+    """Over the outputs of logits [1, I, J, 1]."""
+    shares = b("Softmax", b("Pad", logits, b.ints(0, 0, 0, 0, 0, 0, 1, 0)), axis=2)
+    return b("Slice", shares, b.ints(0), b.ints(-1), b.ints(2))
+
+
+_COUPLINGS: dict[tuple[Coupling, SoftmaxOver], Callable[[Body, str], str]] = {
+    ("softmax", "inputs"): lambda b, logits: b("Softmax", logits, axis=_AXES["inputs"]),
+    ("softmax", "outputs"): lambda b, logits: b("Softmax", logits, axis=_AXES["outputs"]),
+    ("leaky", "outputs"): _leaky_softmax,
+    ("sigmoid", "outputs"): lambda b, logits: b("Sigmoid", logits),
+}
 
 
 def _predictions(b: Body, u: str, weights: str) -> str:

@@ -9,6 +9,7 @@
 A logit is the prediction dotted with V, the sum of the earlier outputs. So neither logits nor
 predictions need to be stored: a kernel streams over i, with O(J·Do) state.
 
+A leaky softmax or a sigmoid may take the place of the softmax over the outputs.
 Self-attention routing is two such passes, the first with a linear gain.
 """
 
@@ -19,9 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from capsc.ir import arithmetic
-from capsc.ir.arithmetic import round_shift
+from capsc.ir.arithmetic import EXP_STEPS, EXP_TABLE, round_shift
 from capsc.ir.graph import Array, Shape
-from capsc.ir.ops.capsules import SoftmaxOver, SquashAlong, Update
+from capsc.ir.ops.base import sparse
+from capsc.ir.ops.capsules import Coupling, SoftmaxOver, SquashAlong, Update
 from capsc.ir.ops.integer import IntegerOp
 
 COUPLING_ONE = 1 << 12
@@ -32,6 +34,10 @@ PREDICTION_SHIFT = 8
 """The fractional bits of `capsule_scale`."""
 PREDICTION_LIMIT = 32767
 """Kernels hold a prediction in an int16."""
+SIGMOID_TABLE = np.rint(
+    COUPLING_ONE / 2 * np.tanh(np.arange(len(EXP_TABLE)) / EXP_STEPS / 2)
+).astype(np.int16)
+"""sigmoid(x) − 1/2 as a coupling, for x ≥ 0. It has the steps and the length of EXP_TABLE."""
 
 
 class RoutingSizes(NamedTuple):
@@ -71,6 +77,7 @@ class QRouting(IntegerOp):
     passes: int
     softmax_over: SoftmaxOver = "outputs"
     """Over the inputs, couplings are not normalised; `sum_scale` is divided by their total."""
+    coupling: Coupling = sparse("softmax")
     update: Update = "add"
     squash_along: SquashAlong = "capsule"
     logit_shift: int
@@ -86,6 +93,11 @@ class QRouting(IntegerOp):
     def sizes(self) -> RoutingSizes:
         _, outputs, output_size, input_size = self.weights.shape
         return RoutingSizes(len(self.capsule_scale), outputs, output_size, input_size)
+
+    @property
+    def coupling_table(self) -> Array:
+        """The table in which kernels look up logits."""
+        return SIGMOID_TABLE if self.coupling == "sigmoid" else EXP_TABLE
 
     def output_shape(self, *inputs: Shape) -> Shape:
         return (1, *self.weights.shape[1:3])
@@ -137,7 +149,7 @@ class QRouting(IntegerOp):
         if self.prior is not None and (number == 0 or self.update == "add"):
             logits += self.prior.astype(np.int64) << self.logit_shift
         if self.softmax_over == "outputs":
-            c, scale = couplings(logits, self.logit_shift), np.array(self.sum_scale)
+            c, scale = _COUPLINGS[self.coupling](logits, self.logit_shift), np.array(self.sum_scale)
         else:
             c = round_shift(arithmetic.exponentials(logits, self.logit_shift, 0), 3)
             scale = self.sum_scale // c.sum(0)[:, None]
@@ -151,9 +163,22 @@ def couplings(logits: Array, shift: int) -> Array:
     return round_shift(e * (((COUPLING_ONE << 16) + total // 2) // total), 16)
 
 
-def uniform_coupling(outputs: int) -> int:
-    """The coupling when all logits are equal."""
-    return int(couplings(np.zeros(outputs, np.int64), 0)[0])
+def _leaky_couplings(logits: Array, shift: int) -> Array:
+    leak = np.zeros_like(logits[..., :1])
+    return couplings(np.concatenate([leak, logits], -1), shift)[..., 1:]
+
+
+def _sigmoid_couplings(logits: Array, shift: int) -> Array:
+    steps = np.minimum(round_shift(np.abs(logits), shift), len(SIGMOID_TABLE) - 1)
+    return np.asarray(COUPLING_ONE // 2 + np.sign(logits) * SIGMOID_TABLE[steps])
+
+
+_COUPLINGS = {"softmax": couplings, "leaky": _leaky_couplings, "sigmoid": _sigmoid_couplings}
+
+
+def uniform_coupling(outputs: int, coupling: Coupling = "softmax") -> int:
+    """The coupling when all logits are 0."""
+    return int(_COUPLINGS[coupling](np.zeros(outputs, np.int64), 0)[0])
 
 
 def _or_zero(array: Array | None) -> Array | int:

@@ -35,6 +35,14 @@ CAPSC_INLINE int32_t capsc_routing_reciprocal(uint32_t total) {
     return (int32_t)(((1u << 28) + total / 2) / total);
 }
 
+/* sigmoid(logit) as a coupling, in units of 2^-12. `table` has sigmoid(x) - 1/2 for 512 steps of
+ * x from 0, and the logit is in units of 2^-shift steps. */
+CAPSC_INLINE int32_t capsc_routing_sigmoid(const int16_t *table, int32_t logit, int32_t shift) {
+    const uint32_t step = ((uint32_t)(logit < 0 ? -logit : logit) + ((1u << shift) >> 1)) >> shift;
+    const int32_t rise = table[step < 511 ? step : 511];
+    return logit < 0 ? 2048 - rise : 2048 + rise;
+}
+
 /* round(sum * scale / 2^34): a sum of couplings times predictions, as a value to be squashed. */
 CAPSC_INLINE int32_t capsc_routing_scale(int64_t sum, int64_t scale) {
     return (int32_t)((sum * scale + (1LL << (CAPSC_ROUTING_SUM_SHIFT - 1))) >>

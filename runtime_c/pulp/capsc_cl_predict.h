@@ -12,6 +12,8 @@ typedef struct {
     int32_t zero_point;              /* of the int8 input */
     int32_t logit_shift;
     int32_t over_inputs, has_prior, has_offset;
+    int32_t is_leaky;     /* whether the softmax over the outputs has one more logit, of 0 */
+    int32_t is_sigmoid;   /* whether a sigmoid replaces it, with its table for the exponentials */
     int32_t is_shared;    /* whether all input capsules have the same weights */
     int32_t is_4_bit;     /* of the weights */
     int32_t record_bytes; /* of one input capsule's constants: a multiple of 4 */
@@ -145,7 +147,7 @@ CAPSC_INLINE int32_t capsc_cl_logits(const capsc_cl_predict_shape *shape,
     const capsc_i16 *const prior = (const capsc_i16 *)capsc_cl_part(shape, record, 0);
     const int32_t words = capsc_cl_pair_words(shape), unit = pass->uses_prior << shape->logit_shift;
     const capsc_i32 *matrix = capsc_cl_weights(shape, items->table, record), *v = pass->agreement;
-    int32_t peak = INT32_MIN;
+    int32_t peak = shape->is_leaky ? 0 : INT32_MIN;
     for (int32_t j = 0; j < shape->outputs; j++) {
         int32_t logit = shape->has_prior ? prior[j] * unit : 0;
         CAPSC_UNROLL
@@ -190,7 +192,13 @@ CAPSC_INLINE void capsc_cl_couple(const capsc_cl_predict_shape *shape, const cap
         }
         return;
     }
-    uint32_t total = 0;
+    if (shape->is_sigmoid) {
+        for (int32_t j = 0; j < outputs; j++, logits += words) {
+            *logits = capsc_routing_sigmoid((const int16_t *)table, *logits, shape->logit_shift);
+        }
+        return;
+    }
+    uint32_t total = shape->is_leaky ? (uint32_t)capsc_cl_exp(shape, table, 0, peak) : 0;
     CAPSC_UNROLL
     for (int32_t j = 0; j < outputs; j++) {
         logits[j * words] = capsc_cl_exp(shape, table, logits[j * words], peak);

@@ -187,6 +187,25 @@ class CapsNet:
         c = g("Softmax", g("Reshape", last, [-1, self.sizes[over]]), axis=1)
         return Tensor(g("Reshape", c, g("Shape", last)), last.axes)
 
+    def couplings(self, logits):
+        g, kind = self.g, self.layer.coupling
+        if kind == "softmax":
+            return self.softmax(logits)
+        if kind == "sigmoid":
+            return Tensor(g("Sigmoid", logits), logits.axes)
+        if kind == "leak_spelled":
+            e = Tensor(g("Exp", logits), logits.axes)
+            return Tensor(g("Div", e, g("Add", g.reduce("ReduceSum", e, "j", True), 1.0)), e.axes)
+        x, outputs = g.to(logits, logits.axes.replace("j", "") + "j"), self.sizes["j"]
+        last = len(x.axes) - 1
+        if kind == "leak_padded" and g.opset >= 11:
+            shares = g("Softmax", g("Pad", x, [0] * (2 * last + 1) + [1]), axis=last)
+            return Tensor(g("Slice", shares, [0], [outputs], [last]), x.axes)
+        first = g("Gather", x, [0], axis=last)
+        leak = g("ConstantOfShape", g("Shape", first)) if g.opset >= 9 else g("Mul", first, 0.0)
+        shares = g("Softmax", g("Concat", leak, x, axis=last), axis=last)
+        return Tensor(g("Gather", shares, list(range(1, outputs + 1)), axis=last), x.axes)
+
     def agreement(self, p, v, index):
         agreement = self.contract(p, v, "d")
         if self.layer.average_logits:
@@ -211,7 +230,8 @@ class CapsNet:
         for index in range(layer.passes):
             inner = index < layer.passes - 1
             gain = "unit" if inner and layer.normalize_inner else layer.gain
-            v = self.output(p, self.softmax(logits), bias, gain)
+            is_biased = layer.bias_in == "all" or not inner
+            v = self.output(p, self.couplings(logits), is_biased and bias, gain)
             if inner or layer.dead_update:
                 update = self.agreement(p, v, index)
                 logits = update if layer.replace_logits else g.broadcast("Add", logits, update)

@@ -1,10 +1,12 @@
 """The ways in which CapsNets differ, and a seeded draw among them for `support.capsnets`."""
 
 import random
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 GAINS = ("textbook", "paper", "root_epsilon", "norm_epsilon", "half", "exponential")
 NORMS = ("mul", "pow", "pow_half", "l2", "sum_square")
+LEAKS = ("leak_padded", "leak_joined", "leak_spelled")
+"""The spellings of a leaky softmax over j."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class Layer:
     normalize_inner: bool = False
     squash_along: str = "d"
     """Or "j", or "1" for an axis of size 1. Attention always squashes along d."""
+    coupling: str = "softmax"
+    """Or "sigmoid", or one of `LEAKS`. Attention always takes a softmax."""
+    bias_in: str = "all"
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,10 @@ _LAYER_CHOICES = {
     "gain": GAINS,
     "squash_along": "dddddd1j",
 }
+_COUPLING_CHOICES = {
+    "coupling": (*["softmax"] * 10, "sigmoid", "sigmoid", *LEAKS),
+    "bias_in": ("all", "all", "last"),
+}
 _CHOICES = {
     "opset": (7, 9, 11, 12, 13, 15, 17, 18, 21, 23),
     "batch": (1, "batch"),
@@ -88,10 +97,15 @@ def draw(seed, front=False):
         flags = {field.name: rng.random() < 0.3 for field in fields(kind) if field.type is bool}
         return flags | {name: rng.choice(options) for name, options in choices.items()}
 
-    return Dialect(
+    dialect = Dialect(
         seed=seed,
         front=rng.choice(("conv1d", "conv2d")) if front else None,
         capsules=rng.choice((1, 2, 3) if front else (1, 2, 3, 4, 4, 10, 25)),
         layers=tuple(Layer(**pick(Layer, _LAYER_CHOICES)) for _ in range(rng.choice((1, 1, 2)))),
         **pick(Dialect, _CHOICES),
     )
+    layers = (
+        replace(layer, **{name: rng.choice(options) for name, options in _COUPLING_CHOICES.items()})
+        for layer in dialect.layers
+    )
+    return replace(dialect, layers=tuple(layers))

@@ -173,6 +173,9 @@ def routing_dialect(rng):
     options["inner_gain"] = pick(rng, *GAINS[:3])
     options["squash_along"] = pick(rng, "capsule", "capsule", "outputs", "element")
     options["update"] = pick(rng, "add", "replace")
+    if options["softmax_over"] == "outputs":
+        options["coupling"] = pick(rng, "softmax", "softmax", "leaky", "sigmoid")
+    options["bias_in"] = pick(rng, "all", "all", "last")
     return options | {"passes": pick(rng, 3, 1, 2, 5)}
 
 

@@ -27,9 +27,9 @@ class ClippedFarOut(CapsNet):
         return Tensor(self.g("Min", agreement, 1e4), agreement.axes)
 
 
-class SigmoidCouplings(CapsNet):
+class SoftplusCouplings(CapsNet):
     def softmax(self, logits):
-        return Tensor(self.g("Sigmoid", logits), logits.axes)
+        return Tensor(self.g("Softplus", logits), logits.axes)
 
 
 class EpsilonDiffersByPass(CapsNet):
@@ -47,20 +47,28 @@ class NoSquash(CapsNet):
 
 class ShowsCouplings(CapsNet):
     def softmax(self, logits):
-        self.couplings = super().softmax(logits)
-        return self.couplings
+        self.shown = super().softmax(logits)
+        return self.shown
 
     def head(self, v):
-        return super().head(v) | {"c": self.couplings}
+        return super().head(v) | {"c": self.shown}
 
 
-class LeakySoftmax(CapsNet):
-    """One more logit, always 0, takes a share that goes nowhere."""
+class LeakOverInputs(CapsNet):
+    """One more logit, always 0, takes a share of each output's inputs."""
 
     def softmax(self, logits):
         e = Tensor(self.g("Exp", logits), logits.axes)
-        total = self.g.reduce("ReduceSum", e, "j", keep=True)
+        total = self.g.reduce("ReduceSum", e, "i", keep=True)
         return Tensor(self.g("Div", e, self.g("Add", total, 1.0)), logits.axes)
+
+
+class BiasInFirstPass(CapsNet):
+    is_first = True
+
+    def output(self, p, c, bias, gain):
+        bias, self.is_first = self.is_first and self.random("jd", 0.2), False
+        return super().output(p, c, bias, gain)
 
 
 class MaxMinCouplings(CapsNet):

@@ -56,7 +56,7 @@ def routing(layer: Layer, op: QRouting) -> Variants:
                 step("predict", predict.Predict(op, evenly=False).routine() if predicts else None)
             )
             if op.softmax_over == "outputs":
-                chosen.append(step("couple", _couple(op)))
+                chosen.append(step("couple", None if op.coupling == "sigmoid" else _couple(op)))
         return dict(chosen), predict.pack_weights(op) if predicts else portable_weights(op)
 
     row_cycles = _MAC_CYCLES * padded(input_size) + _PREDICTION_CYCLES
@@ -66,9 +66,12 @@ def routing(layer: Layer, op: QRouting) -> Variants:
 def _couple(op: QRouting) -> Routine:
     """Up to ten logits stay in registers from start to end."""
     outputs, record = op.sizes.outputs, record_bytes(op)
+    is_leaky = op.coupling == "leaky"
+    softmax = "leaky softmax" if is_leaky else "softmax"
+    shift = f", asr #{op.logit_shift}" if op.logit_shift else ""
     f = Function(
         "routing_couple_fn",
-        f"Turns each input capsule's logits into couplings by a softmax, for {describe(op)}.",
+        f"Turns each input capsule's logits into couplings by a {softmax}, for {describe(op)}.",
         ("the records", "the number of input capsules", "the table of exponentials"),
         {
             "r0": "this capsule's first logit",
@@ -111,7 +114,6 @@ def _couple(op: QRouting) -> Routine:
             f(f"cmp {logit}, {peak}", "it gt", f"movgt {peak}, {logit}")
 
     def exponentiate(logits: Sequence[str]) -> None:
-        shift = f", asr #{op.logit_shift}" if op.logit_shift else ""
         for logit in logits:
             f(f"sub {logit}, r1, {logit}", f"usat {logit}, #9, {logit}{shift}")
         f(*(f"ldrh {logit}, [r2, {logit}, lsl #1]" for logit in logits))
@@ -121,11 +123,14 @@ def _couple(op: QRouting) -> Routine:
         f(*(f"mla {e}, {e}, r3, r1" for e in exponentials))
 
     f.comment("Find the largest logit")
-    f.set(peak, 1 << 31)
+    f.set(peak, 0 if is_leaky else 1 << 31)
     each_run(find_peak, loads=True, stores=False)
     f.comment("Look up the exponentials, and sum them")
     f.add("r1", peak, 1 << op.logit_shift >> 1)
-    f.set(total, 0)
+    if is_leaky:  # the sum starts at the exponential of the leak, whose logit is 0
+        f(f"usat {total}, #9, r1{shift}", f"ldrh {total}, [r2, {total}, lsl #1]")
+    else:
+        f.set(total, 0)
     each_run(exponentiate, loads=False, stores=outputs > len(_LOGITS))
     f.comment("Divide by the sum")
     f(f"lsr r1, {total}, #1", f"add r1, r1, #{COUPLING_ONE << 16}", f"udiv r3, r1, {total}")

@@ -77,7 +77,9 @@ def _fields(ctx: EmitContext, block: Block) -> dict[str, Field]:
         steps["add_prior"] = _add_prior(block)
     if op.prior is not None or op.passes > 1:
         steps["predict"] = predictions.routine(with_logits=True)
-        if op.softmax_over == "outputs":
+        if op.coupling == "sigmoid":
+            steps["couple"] = _couple_by_sigmoid(block)
+        elif op.softmax_over == "outputs":
             steps["couple"] = _couple_over_outputs(block)
         else:
             steps |= {"find_peaks": _find_peaks(block), "couple": _couple_over_inputs(block)}
@@ -121,7 +123,13 @@ def _prepare_exponentials(f: VectorFunction) -> None:
 
 def _exponentials(f: VectorFunction, op: QRouting) -> None:
     """Look up exp(logit − largest logit), with the registers of `_EXPONENTIAL_REGISTERS`."""
-    f("vsub.i32 q0, q2, q0", *[f"vrshr.u32 q0, q0, #{op.logit_shift}"] * (op.logit_shift > 0))
+    f("vsub.i32 q0, q2, q0")
+    _look_up(f, op)
+
+
+def _look_up(f: VectorFunction, op: QRouting) -> None:
+    """Load q1 with the table's entries for q0, which is in the units of logits and not negative."""
+    f(*[f"vrshr.u32 q0, q0, #{op.logit_shift}"] * (op.logit_shift > 0))
     f("vmin.u32 q0, q0, q3", "vldrh.u32 q1, [r1, q0, uxtw #1]")
 
 
@@ -165,6 +173,11 @@ def _couple_over_outputs(block: Block) -> Routine:
         f.comment("Find the largest logits")
         f(f"vldrw.u32 q2, [r0], #{row}", "vmov.i32 q4, #0")
         f.repeat(outputs - 1, find_peak, _MOST_OUTPUTS)
+        if block.op.coupling == "leaky":
+            f.comment("The leak is one more logit, of 0")
+            f("vmax.s32 q2, q2, q4", "vmov.i32 q0, #0")
+            _exponentials(f, block.op)
+            f("vadd.i32 q4, q4, q1")
         f.comment("Look up the exponentials, and sum them")
         f.repeat(outputs, exponentiate, _MOST_OUTPUTS)
         f.comment("The reciprocals of the totals, times 2^15 for a doubling multiply")
@@ -178,6 +191,34 @@ def _couple_over_outputs(block: Block) -> Routine:
         f.repeat(outputs, normalise, _MOST_OUTPUTS)
         f.add("r0", "r0", 16 - outputs * row)
         f.add("r3", "r3", 8 - outputs * row // 2)
+    return f.routine()
+
+
+def _couple_by_sigmoid(block: Block) -> Routine:
+    f = block.function(
+        "Turns logits into couplings by a sigmoid",
+        {
+            "r0": "the logits",
+            "r1": "the table",
+            "r2": "a coupling of 1/2",
+            "r3": "the couplings",
+            "r12": "scratch",
+            "lr": "vectors left",
+            "q0": "the magnitudes of the logits",
+            "q1": "couplings",
+            "q2": "logits, then -1 where they are negative",
+            "q3": "the table's last index",
+        },
+        constants="the table of sigmoid(x) - 1/2",
+    )
+    block.point(f, r3="couplings", r0="logits")
+    _prepare_exponentials(f)
+    f(f"movw r2, #{COUPLING_ONE // 2}")
+    with f.loop(block.op.sizes.outputs * block.length // 4):
+        f("vldrw.u32 q2, [r0], #16", "vabs.s32 q0, q2")
+        _look_up(f, block.op)
+        f("vshr.s32 q2, q2, #31", "veor q1, q1, q2", "vsub.i32 q1, q1, q2")
+        f("vadd.i32 q1, q1, r2", "vstrh.32 q1, [r3], #8")
     return f.routine()
 
 

@@ -25,7 +25,7 @@ def supports(op: QRouting) -> bool:
     words = ceil_div(op.sizes.input_size, 4)
     is_plain = op.prior is None and op.offset is None and op.input_zero_point == 0
     is_small = words <= _MOST_INPUT_WORDS and op.sizes.output_size * words <= _MOST_WORDS
-    return is_plain and is_small and op.softmax_over == "outputs"
+    return is_plain and is_small and op.softmax_over == "outputs" and op.coupling != "sigmoid"
 
 
 def add_up(op: QRouting, record_bytes: int) -> str:
@@ -143,7 +143,7 @@ class _Writer:
         )
         code.load(scale, self.records)
         self._read_input(self.inputs)
-        code.emit(f"lui {peak}, 0x80000")
+        code.emit(f"mv {peak}, zero" if self.op.coupling == "leaky" else f"lui {peak}, 0x80000")
         if self.is_shared:
             self._first_matrix(matrix)
         code.emit(f"mv {v}, {self.agreement}")
@@ -169,14 +169,20 @@ class _Writer:
         code.step(
             "Exponentials and 1 / total", next_pair=ahead, logit=logit, exponential=e, total=total
         )
+
+        def look_up(result: str, logit: str) -> None:
+            code.xpulp("p.subuRN", result, peak, logit, self.op.logit_shift)
+            code.xpulp("p.min", result, result, last)
+            code.emit(f"slli {result}, {result}, 1")
+            code.xpulp("p.lh", result, self.table, result)
+
         code.advance([pair], -self.outputs * self.pair_bytes, e)
         code.emit(f"mv {ahead}, {pair}", f"mv {total}, zero")
+        if self.op.coupling == "leaky":  # the total starts at the exponential of a logit of 0
+            look_up(total, "zero")
         code.load(logit, ahead, self.pair_bytes)
         with code.loop(0, outputs):
-            code.xpulp("p.subuRN", e, peak, logit, self.op.logit_shift)
-            code.xpulp("p.min", e, e, last)
-            code.emit(f"slli {e}, {e}, 1")
-            code.xpulp("p.lh", e, self.table, e)
+            look_up(e, logit)
             code.load(logit, ahead, self.pair_bytes)
             code.emit(f"add {total}, {total}, {e}")
             code.store(e, pair, self.pair_bytes)

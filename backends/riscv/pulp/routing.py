@@ -12,7 +12,6 @@ from capsc.backends.emit.context import EmitContext
 from capsc.backends.riscv.pulp import predict
 from capsc.backends.riscv.pulp.chunks import Chunking, ItemBytes, Items, specialize
 from capsc.backends.riscv.pulp.memory import L1, ceil_div, fastest_variant
-from capsc.ir.arithmetic import EXP_TABLE
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.plan import Layer
@@ -97,7 +96,7 @@ def routing(chip: Cluster, layer: Layer, op: QRouting) -> Variants:
     parts = op.capsule_scale.astype(np.int32)[:, None], op.prior, op.offset
     own = [_in_words(part) for part in parts if part is not None]
     records = np.concatenate(own if is_shared else [*own, matrices], 1)
-    table = words(EXP_TABLE, matrices) if is_shared else words(EXP_TABLE)
+    table = words(op.coupling_table, matrices) if is_shared else words(op.coupling_table)
     record_bytes = records.shape[1]
     shape = {
         "outputs": outputs,
@@ -108,6 +107,8 @@ def routing(chip: Cluster, layer: Layer, op: QRouting) -> Variants:
         "over_inputs": int(op.softmax_over == "inputs"),
         "has_prior": int(op.prior is not None),
         "has_offset": int(op.offset is not None),
+        "is_leaky": int(op.coupling == "leaky"),
+        "is_sigmoid": int(op.coupling == "sigmoid"),
         "is_shared": int(is_shared),
         "is_4_bit": int(op.weight_bits == 4),
         "record_bytes": record_bytes,

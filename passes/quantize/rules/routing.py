@@ -145,9 +145,10 @@ def _input_count(node: ir.Node) -> int:
 def _integer_prior(source: DynamicRouting | AttentionRouting) -> Array | None:
     if isinstance(source, AttentionRouting) or source.prior is None:
         return None
-    axis = 1 if source.softmax_over == "outputs" else 0
-    steps = (source.prior - source.prior.max(axis, keepdims=True)) * EXP_STEPS
-    return np.asarray(np.rint(np.maximum(steps, -32767)), np.int16)
+    prior = source.prior
+    if source.coupling == "softmax":  # the only one that a common shift does not change
+        prior = prior - prior.max(1 if source.softmax_over == "outputs" else 0, keepdims=True)
+    return np.asarray(np.rint(np.clip(prior * EXP_STEPS, -32767, 32767)), np.int16)
 
 
 def _routing(q: Quantizer, node: ir.Node) -> None:
@@ -187,7 +188,8 @@ def _routing(q: Quantizer, node: ir.Node) -> None:
         offset=offset,
         offset_scale=offset_scale,
         bias=bias,
-        inner_bias=bias if dynamic else None,
+        inner_bias=bias if dynamic and dynamic.inner_bias is not None else None,
+        coupling=dynamic.coupling if dynamic else "softmax",
         passes=dynamic.passes if dynamic else 2,
         update=dynamic.update if dynamic else "add",
         softmax_over=source.softmax_over,

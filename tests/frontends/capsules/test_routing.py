@@ -5,19 +5,22 @@ import numpy as np
 import pytest
 
 from capsc.frontends import ImportOptions, load_model
+from capsc.frontends.capsules import unfused_routings
 from capsc.ir.errors import CapscError, CapscWarning, NodeError
 from capsc.ir.ops import AttentionRouting, DynamicRouting
 from support.capsnets import CapsNet, capsnet
-from support.dialects import Dialect, Layer, draw
+from support.dialects import LEAKS, Dialect, Layer, draw
 from support.graphs import only, op_types, parse
 from support.near_misses import (
+    BiasInFirstPass,
     ClippedFarOut,
     EpsilonDiffersByPass,
     ExtraTerm,
+    LeakOverInputs,
     NoSquash,
     OneOddPass,
     ShowsCouplings,
-    SigmoidCouplings,
+    SoftplusCouplings,
     scaled,
 )
 from support.sketch import Tensor
@@ -48,6 +51,23 @@ def test_axes_are_told_apart_when_all_sizes_are_equal(load_checked, over, weight
     op = only(load_checked(capsnet(dialect), SPREADS), DynamicRouting)
     assert op.softmax_over == {"i": "inputs", "j": "outputs"}[over]
     assert (op.prior, op.bias, op.agreement_scale) == (None, None, 1)
+
+
+@pytest.mark.parametrize("prior", [False, True])
+@pytest.mark.parametrize("coupling", ["sigmoid", *LEAKS])
+def test_leaky_and_sigmoid_couplings_are_fused(load_checked, coupling, prior):
+    proto = capsnet(with_layer(coupling=coupling, prior=prior))
+    op = only(load_checked(proto, SPREADS), DynamicRouting)
+    assert op.coupling == ("leaky" if coupling in LEAKS else "sigmoid")
+    assert (op.prior is not None) == prior
+
+
+@pytest.mark.parametrize("bias_in", ["all", "last"])
+def test_a_bias_is_kept_to_its_passes_and_defaults_are_not_stored(load_checked, bias_in):
+    model = load_checked(capsnet(with_layer(bias=True, bias_in=bias_in)), SPREADS)
+    assert only(model, DynamicRouting).bias_in == bias_in
+    stored = {name for node in model.graph for name in node.attributes}
+    assert stored & {"bias_in", "coupling"} == ({"bias_in"} if bias_in == "last" else set())
 
 
 def test_the_weights_are_recovered_exactly_even_where_they_are_zero():
@@ -116,16 +136,18 @@ def test_a_variation_that_the_weights_can_absorb_is_fused(load_checked, net, att
         (OneOddPass, "differs from both"),
         (ExtraTerm, "differs from both"),
         (ClippedFarOut, r"\(Min\) is no part"),
-        (SigmoidCouplings, r"\(Sigmoid\) is no part"),
+        (SoftplusCouplings, r"\(Softplus\) is no part"),
+        (LeakOverInputs, "differs from both"),
+        (BiasInFirstPass, "differs from both"),
         (EpsilonDiffersByPass, "squash in different ways"),
         (NoSquash, "do not end in a squash"),
         (ShowsCouplings, "'c' is an output"),
     ],
 )
-def test_a_near_miss_is_left_as_it_is_with_one_warning_of_the_cost(load_checked, net, why):
-    with pytest.warns(CapscWarning, match=f"unfused, because .*{why}.* 288 to 576 bytes") as caught:
-        model = load_checked(net(Dialect()).build(), SPREADS)
-    assert len(caught) == 1
+def test_a_near_miss_is_left_as_it_is_with_the_reason(load_checked, net, why):
+    model = load_checked(net(Dialect()).build(), SPREADS)
+    (unfused,) = unfused_routings(model.graph)
+    assert re.search(why, unfused.why)
     assert "DynamicRouting" not in op_types(model)
 
 
@@ -190,18 +212,26 @@ def test_self_attention_over_a_sequence_is_not_called_routing(load_checked):
 
 
 class ConvolutionalVotes(CapsNet):
-    """Each input capsule is a row of 192 values, along which a small kernel makes its votes."""
+    """Each input capsule is a row of values, along which a small kernel makes its votes."""
 
     def predictions(self, u):
         g, kernels = self.g, self.g.random("", (8, 1, 3), 0.3)
-        votes = g("Conv", g("Reshape", u, [-1, 1, 192]), kernels, pads=[1, 1])
-        return Tensor(g("Reshape", votes, [1, 2, 8, 192]), "nidj")
+        votes = g("Conv", g("Reshape", u, [-1, 1, self.sizes["k"]]), kernels, pads=[1, 1])
+        return Tensor(g("Reshape", votes, [1, 2, 8, self.sizes["k"]]), "nidj")
 
 
 def test_a_small_convolution_is_not_blown_up_into_a_large_matrix(load_checked):
     dialect = replace(with_layer(outputs=192, size=8), capsules=2, size=192)
-    with pytest.warns(CapscWarning, match="its 24 weights would become 294,912"):
-        assert "Conv" in op_types(load_checked(ConvolutionalVotes(dialect).build()))
+    model = load_checked(ConvolutionalVotes(dialect).build())
+    assert "Conv" in op_types(model)
+    assert unfused_routings(model.graph)[0].why == "its 24 weights would become 294,912"
+
+
+def test_a_convolution_is_not_fused_where_its_matrix_is_small_but_slow(load_checked):
+    dialect = replace(with_layer(outputs=24, size=8), capsules=2, size=24)
+    model = load_checked(ConvolutionalVotes(dialect).build())
+    assert "DynamicRouting" not in op_types(model)
+    assert "times as slow" in unfused_routings(model.graph)[0].why
 
 
 class Decoder(CapsNet):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from capsc.ir.errors import CapscWarning
+from capsc.frontends import load_model
+from capsc.frontends.capsules import unfused_routings
 from support import floats, near_misses
 from support.dialects import Dialect, Layer
 from support.integer import assert_exact
@@ -23,22 +24,21 @@ SPELLINGS = [
         near_misses.EpsilonDiffersByPass,
         near_misses.ExpectationMaximization,
         near_misses.ExtraTerm,
-        near_misses.LeakySoftmax,
+        near_misses.LeakOverInputs,
         near_misses.MaxMinCouplings,
         near_misses.NoSquash,
         near_misses.OneOddPass,
         near_misses.ShowsCouplings,
-        near_misses.SigmoidCouplings,
+        near_misses.SoftplusCouplings,
     ],
 )
-def test_a_near_miss_follows_onnxruntime_and_its_cost_is_told(net):
+def test_a_near_miss_follows_onnxruntime_and_is_known_as_routing(net):
     proto = net(SPELLINGS[len(net.__name__) % len(SPELLINGS)]).build()
-    with pytest.warns(CapscWarning, match="left unfused.*bytes"):
-        integer = floats.assert_follows(proto, 30, floats.noise(proto, 32))
+    assert len(unfused_routings(load_model(proto).graph)) == 1
+    integer = floats.assert_follows(proto, 30, floats.noise(proto, 32))
     assert "Routing" not in floats.labels(integer)
 
 
-@pytest.mark.filterwarnings("ignore:The routing")
 @pytest.mark.parametrize("target", ["host", "cortex-m4"])
 def test_the_c_of_unfused_routing_is_exact(target):
     proto = near_misses.ExpectationMaximization(SPELLINGS[1]).build()

@@ -5,6 +5,7 @@ import pytest
 
 import capsc
 from capsc.frontends import load_model
+from capsc.frontends.capsules import unfused_routings
 from capsc.ir.errors import CapscError
 from support import floats, node_cases, operator_table
 from support.cnns import cnn
@@ -116,7 +117,7 @@ def test_unsupported_settings_are_listed_with_unsupported_operators():
     assert "its mode is 'cubic'" in cause and "(Hardmax)" in cause
 
 
-def test_attention_pooling_is_not_reported_as_unfused_routing(recwarn):
+def test_attention_pooling_is_not_reported_as_unfused_routing():
     text = """g (float[1,6,4] x) => (float[1,1,4] y) {
         logits = MatMul(x, w)
         shares = Softmax<axis=1>(logits)
@@ -124,7 +125,7 @@ def test_attention_pooling_is_not_reported_as_unfused_routing(recwarn):
         y = ReduceSum(weighed, axes) }"""
     proto = model_of(text, w=(4, 1), axes=[1])
     assert_follows(proto)
-    assert not [each for each in recwarn if "routing" in str(each.message)]
+    assert not unfused_routings(load_model(proto).graph)
 
 
 @pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
