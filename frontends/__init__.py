@@ -8,6 +8,7 @@ from onnx import ModelProto
 
 from capsc.frontends import files, state, tensorflow, tflite
 from capsc.frontends.capsules import recognize, refuse_label_inputs
+from capsc.frontends.loops import reroll
 from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
@@ -25,13 +26,14 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     value. Constants are initializers. There is no control flow, shape arithmetic or dead node.
     Inputs and outputs keep their names and order, but unused inputs are dropped. Squashes,
     lengths and routing are `ai.capsc` ops, with Reshape and Transpose nodes round them.
-    State is as `ir/state.py` describes it.
+    A cell that repeats is a `FloatLoop`. State is as `ir/state.py` describes it.
     """
     proto, tracing, pairs = state.expose_state(_to_onnx(source, options), options)
     model = canonicalize(proto, tracing)
     state.mark_states(model.graph, pairs)
     state.suggest_states(model.graph)
     recognize(model.graph)
+    reroll(model)
     if not options.outputs:
         refuse_label_inputs(model.graph)
     return model

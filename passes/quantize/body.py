@@ -9,6 +9,7 @@ from functools import partial
 import onnx_ir as ir
 
 from capsc.ir.builder import qparams
+from capsc.ir.errors import NodeError
 from capsc.ir.graph import name_of, shape_of, tensors
 from capsc.ir.ports import Port, set_buffer_qparams, set_port
 from capsc.ir.state import mark_state, port_outputs, states_of
@@ -25,7 +26,11 @@ def quantize_body(request: BodyRequest) -> ir.Model:
         set_buffer_qparams(value, params)
     for value in list(graph.inputs)[count:]:
         mark_state(value)
-    return with_nests(graph, request.ranges, partial(_convert, request))
+    convert = partial(_convert, request)
+    try:
+        return with_nests(graph, request.ranges, convert, eager=True)
+    except NodeError:  # a nest may have taken part of a function that is compiled only whole
+        return with_nests(graph, request.ranges, convert)
 
 
 def _convert(request: BodyRequest, nests: Nests) -> ir.Model:

@@ -12,6 +12,7 @@ from capsc.ir.editing import is_used, remove_unused
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT, NO_UNUSED_NODES, SIMPLIFIED
 from capsc.passes.simplify.exponentials import rewrite_exponentials
+from capsc.passes.simplify.loops import edit_bodies
 from capsc.passes.simplify.lowering import LOWERINGS, lower_batch_norm
 from capsc.passes.simplify.magnitudes import fuse_magnitudes
 from capsc.passes.simplify.padding import fold_pad
@@ -26,6 +27,7 @@ __all__ = ["LOWERINGS", "simplify"]
 def simplify(model: ir.Model) -> None:
     graph = model.graph
     unpack_states(model)
+    edit_bodies(graph, simplify)
     for node in graph:
         if node.op_type == "MaxPool" and not any(map(is_used, node.outputs[1:])):
             node.resize_outputs(1)

@@ -14,6 +14,7 @@ from capsc.ir import reference
 from capsc.ir.builder import qparams
 from capsc.ir.data import InMemory, Samples
 from capsc.ir.graph import Array, name_of
+from capsc.ir.ops import QLoop
 from capsc.ir.outputs import describe_outputs
 from capsc.ir.quantization import Ranges, Scheme
 from capsc.ir.state import states_of
@@ -28,6 +29,8 @@ from capsc.passes.tune.statistics import gather
 from capsc.passes.tune.weighing import Weighing
 
 _BATCH = 8
+_LOOP_BATCH = 64
+"""The tensors of a loop's body are small, so its time goes on the calls for each step."""
 _SEARCH_STRIDE = 3
 """One in so many of the held samples steers a search."""
 
@@ -96,9 +99,11 @@ class Tuner:
             )
             return [qparams(value).dequantize(stored) for value, stored in ports]
         feeds = {name_of(v): qparams(v).quantize(held[name_of(v)]) for v in integer.graph.inputs}
+        has_loop = any(node.op_type == QLoop.OP_TYPE for node in integer.graph)
+        size = _LOOP_BATCH if has_loop else _BATCH
         batches = [
-            reference.evaluate(integer, {name: x[at : at + _BATCH] for name, x in feeds.items()})
-            for at in range(0, len(InMemory(feeds)), _BATCH)
+            reference.evaluate(integer, {name: x[at : at + size] for name, x in feeds.items()})
+            for at in range(0, len(InMemory(feeds)), size)
         ]
         parts = zip(integer.graph.outputs, zip(*batches, strict=True), strict=True)
         return [qparams(value).dequantize(np.concatenate(each)) for value, each in parts]

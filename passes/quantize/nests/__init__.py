@@ -30,25 +30,32 @@ __all__ = ["Nests", "with_nests"]
 T = TypeVar("T")
 
 
-def with_nests(graph: ir.Graph, ranged: Collection[str], use: Callable[["Nests"], T]) -> T:
+def with_nests(
+    graph: ir.Graph, ranged: Collection[str], use: Callable[["Nests"], T], eager: bool = False
+) -> T:
     """Call `use` with the graph's nests, less any node that turns out not to fit in one."""
     unfused: set[ir.Node] = set()
     while True:
         try:
-            return use(Nests(graph, ranged, unfused))
+            return use(Nests(graph, ranged, unfused, eager))
         except Unfusable as error:
             unfused.add(error.node)
 
 
 class Nests:
     def __init__(
-        self, graph: ir.Graph, ranged: Collection[str], without: Collection[ir.Node] = ()
+        self,
+        graph: ir.Graph,
+        ranged: Collection[str],
+        without: Collection[ir.Node] = (),
+        eager: bool = False,
     ) -> None:
-        """`ranged` names the tensors that have a range.
+        """`ranged` names the tensors that have a range. `eager` fuses element-wise ops even with no
+        reduction among them, as suits the body of a loop: its layers are too small to repay a call.
 
         Raises Unfusable for a node that must be added to `without`.
         """
-        self._graph = graph
+        self._graph, self._eager = graph, eager
         self._nests: dict[ir.Node, Nest] = {}
         """The nest of each node that is in one."""
         self._unread: set[ir.Node] = set()
@@ -60,7 +67,7 @@ class Nests:
             and name_of(node.outputs[0]) in ranged
             and (signature := signature_of(node))
         }
-        if any(signature.along for signature in signatures.values()):
+        if eager or any(signature.along for signature in signatures.values()):
             self._find(signatures)
 
     def __contains__(self, node: ir.Node) -> bool:
@@ -109,7 +116,7 @@ class Nests:
         scores = {
             views[y].base for y in self._graph.outputs if y.name in classes and views[y].is_whole
         }
-        for group in find_groups(self._graph, signatures, views, relative):
+        for group in find_groups(self._graph, signatures, views, relative, self._eager):
             own = {node: signatures[node] for node in group}
             bases = dict.fromkeys(base for node in group for base in views.bases(node))
             results = [node.outputs[0] for node in group]
@@ -120,6 +127,7 @@ class Nests:
                 outputs=[y for y in results if any(r not in own for r in views.readers(y))],
                 relative=relative,
                 scores=scores,
+                tabulates_gates=self._eager,
             )
             self._nests |= dict.fromkeys(group, nest)
         if self._nests:

@@ -8,7 +8,7 @@ import onnx_ir as ir
 
 from capsc.ir.editing import sole_consumer
 from capsc.ir.graph import activations, constant_of, shape_of
-from capsc.passes.quantize.nests.signatures import ARITHMETIC, Signature
+from capsc.passes.quantize.nests.signatures import ARITHMETIC, FUNCTIONS, TABULATED, Signature
 from capsc.passes.quantize.nests.views import Views
 from capsc.passes.quantize.rules.pools import is_global_pool
 
@@ -16,6 +16,7 @@ _MOST_NODES = 1000
 """In one nest. Its code grows with them, and the time to schedule it faster still."""
 _LEAST_WORK = 256
 """The elements that a nest must loop over to repay its code with speed alone."""
+_ELEMENTWISE = (*ARITHMETIC, *FUNCTIONS, *TABULATED)
 _MAGNIFIERS = ("Log", "Reciprocal", "Sqrt")
 _KEEP_RATIOS = (
     *(
@@ -64,6 +65,7 @@ def find_groups(
     signatures: Mapping[ir.Node, Signature],
     views: Views,
     relative: Collection[ir.Value],
+    eager: bool = False,
 ) -> Iterator[list[ir.Node]]:
     """Each group is in the graph's order, and no path leaves it and comes back."""
     for group in _connected(graph, signatures, views, relative):
@@ -75,9 +77,13 @@ def find_groups(
                 # By itself, a pool takes int8 a row at a time. A norm needs the image whole anyway.
                 if sum(reader in group for reader in views.readers(views.bases(node)[0])) > 1:
                     members[node] = None
-            elif not is_first or _may_start(node, signatures[node], is_shared, relative):
+            elif (
+                not is_first
+                or (eager and node.op_type in _ELEMENTWISE)
+                or _may_start(node, signatures[node], is_shared, relative)
+            ):
                 members[node] = None
-        if _is_worthwhile(members, signatures, views, relative):
+        if (eager and len(members) > 1) or _is_worthwhile(members, signatures, views, relative):
             yield list(members)
 
 

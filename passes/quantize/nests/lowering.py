@@ -24,6 +24,8 @@ from capsc.passes.quantize.nests.signatures import PRODUCTS, TABULATED, Signatur
 
 _SUMS = ("GlobalAveragePool", "ReduceMean", "ReduceSum")
 _EXPONENTIALS = ("Exp", "LogSoftmax", "Sigmoid", "Softmax")
+_GATE_LIMITS = {"Sigmoid": 10.0, "Tanh": 5.0}
+"""Beyond these, the function is within 1e-4 of its end, so its table need go no further."""
 _VOTE_LIMIT = HALF >> 1
 """A large product is held in 15 bits, so that the difference of two such values fits 16."""
 
@@ -40,6 +42,8 @@ class Nest:
     """The tensors whose small values matter as much as their large ones."""
     scores: set[ir.Value]
     """Those whose largest element names a class."""
+    tabulates_gates: bool = False
+    """Whether Sigmoid and Tanh go by table. That is quicker, and less precise in their tails."""
 
 
 class Lowering:
@@ -202,6 +206,9 @@ class Lowering:
             case "LeakyRelu":
                 slope = Real(node.attributes.get_float("alpha", 0.01))
                 return self._apply(False, "PRelu", x, slope)
+        if node.op_type in _GATE_LIMITS and self._nest.tabulates_gates and not is_relative:
+            reach = min(x.reach, _GATE_LIMITS[node.op_type] / headroom(HALF))
+            return a.tabulate(replace(x, reach=reach), Chains([node]).function(node))
         if node.op_type in TABULATED:
             return a.tabulate(x, Chains([node]).function(node))
         return self._apply(is_relative, node.op_type, *operands)

@@ -1,0 +1,70 @@
+"""Loops, from the source to every target."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import capsc
+from capsc.frontends import load_model
+from capsc.ir.errors import CapscError
+from support import floats, integer, loops
+
+SOURCES = {
+    "loop": loops.loop(9),
+    "backwards": loops.scan(8, backwards=True),
+    "two states": loops.two_states(8),
+    "convolutional": loops.convolutional(8),
+}
+
+
+@functools.cache
+def compiled(name):
+    return floats.assert_follows(SOURCES[name], floor=33)
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_loop_follows_its_source(name):
+    assert sum(label.startswith("Loop of") for label in floats.labels(compiled(name))) == 1
+
+
+@pytest.mark.parametrize("target", ["host", "cortex-m0plus", "cortex-m4", "cortex-m55", "gap8"])
+def test_loops_are_exact(target):
+    model = floats.side_by_side(map(compiled, SOURCES))
+    feeds = {name: x[:2] for name, x in integer.stimuli(model).items()}
+    integer.assert_exact(model, target, feeds=feeds)
+
+
+def test_the_smallest_arena_is_exact():
+    integer.assert_exact(compiled("convolutional"), "host", {"optimize": "ram"})
+
+
+def test_flash_does_not_grow_with_the_steps():
+    def flash(steps):
+        source = loops.unrolled(steps)
+        calib = floats.noise(source, 4)["x"][:, 0]
+        return capsc.compile(source, calib=calib, target="cortex-m4").profile().flash_bytes
+
+    assert flash(64) == pytest.approx(flash(8), abs=16), "only immediates may differ"
+
+
+def test_the_stored_graphs_open_and_run(tmp_path):
+    source = loops.loop(8)
+    x = floats.noise(source, 8)["x"]
+    build = capsc.compile(source, calib=x[:, 0], target="host")
+    build.save(tmp_path)
+    (wanted,) = floats.run_float(source, {"x": x})
+    (got,) = capsc.onnxruntime_session(tmp_path / "onnx/float.onnx").run(None, {"x": x[0]})
+    np.testing.assert_allclose(got, wanted[0], atol=1e-5)
+    assert build.validate(x[:, 0]).mismatches == 0
+    with pytest.warns(capsc.CapscWarning, match="stored in the model"):
+        again = capsc.compile(tmp_path / "onnx/float.onnx", target="host")
+    assert floats.decibels(again.run(x[:, 0]), wanted[:, 0]) > 33
+
+
+def test_a_body_that_has_no_kernel_is_refused_by_name():
+    source = loops.loop(8)
+    (tanh,) = [node for node in source.graph.node[0].attribute[0].g.node if node.op_type == "Tanh"]
+    tanh.op_type = "Hardmax"
+    with pytest.raises(CapscError, match="its body has a Hardmax node"):
+        floats.compiled(load_model(source), floats.noise(source))
