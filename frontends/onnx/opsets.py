@@ -12,8 +12,6 @@ from capsc.frontends.onnx.inference import Attributes, Unsupported
 from capsc.ir.graph import constant_of, dtype_of, shape_of
 from capsc.ir.graph_builder import Operands
 
-OLDEST = 7
-
 _REDUCTIONS = ["L1", "L2", "LogSum", "LogSumExp", "Max", "Mean", "Min", "Prod", "SumSquare"]
 
 # op: (the opset in which these attributes became inputs, their names in input order)

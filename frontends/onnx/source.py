@@ -7,10 +7,12 @@ import networkx as nx
 import onnx
 
 from capsc.frontends import limits
-from capsc.frontends.onnx.opsets import OLDEST
 from capsc.frontends.onnx.state import set_state, state_of
 from capsc.ir.errors import CapscError, cut_at
 from capsc.ir.graph import DOMAIN, DOMAIN_VERSION
+
+OLDEST = 7
+"""The oldest opset that `opsets` can convert."""
 
 
 def versions(imports: Iterable[onnx.OperatorSetIdProto]) -> dict[str, int]:
