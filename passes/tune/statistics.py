@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.data import InMemory, Samples
+from capsc.ir.data import Samples
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.quantization import Ranges
 from capsc.ir.state import states_of
@@ -45,7 +45,7 @@ class CalibrationStatistics:
 def gather(
     model: ir.Model, samples: Samples, ranges: Ranges, layers: list[Weighted]
 ) -> CalibrationStatistics:
-    inputs = list(map(name_of, model.graph.inputs))
+    ends = list(map(name_of, (*model.graph.inputs, *model.graph.outputs)))
     held_at = _held_aside(model, len(samples), layers)
     others = [index for index in range(len(samples)) if index not in held_at]
     count = min(len(others), _affordable(model, layers, _MOST_SPARE, _MOST_SPARE_MACS))
@@ -57,14 +57,15 @@ def gather(
     histograms = {name: np.zeros(BINS) for name in clippable(model, layers)}
     held, spare, recording, number = [], [], [], 0
     steps = _affordable(model, layers, _MOST_STEPS, _MOST_HELD_MACS) if has_state else 0
-    names = [*histograms, *(layer.input for layer in layers)]
+    names = [*histograms, *(layer.input for layer in layers), *ends]
     for index, tensors in enumerate(observe(model, samples, names)):
+        sample = {name: tensors[name] for name in ends}
         if index < steps:
-            recording.append({name: tensors[name] for name in inputs})
+            recording.append(sample)
         if index in spare_at:
-            spare.append({name: tensors[name] for name in inputs})
+            spare.append(sample)
         if index in held_at:
-            held.append({name: tensors[name] for name in inputs})
+            held.append(sample)
             if is_split:
                 continue
         for sampler in samplers:
@@ -75,21 +76,15 @@ def gather(
     return CalibrationStatistics(
         {sampler.layer.node: sampler.rows for sampler in samplers},
         histograms,
-        _with_outputs(model, held),
-        _with_outputs(model, spare),
+        _stacked(held),
+        _stacked(spare),
         is_split,
-        _with_outputs(model, recording),
+        _stacked(recording),
     )
 
 
-def _with_outputs(model: ir.Model, samples: list[dict[str, Array]]) -> dict[str, Array]:
-    """Those inputs, stacked, and the float model's outputs for them."""
-    if not samples:
-        return {}
-    outputs = list(map(name_of, model.graph.outputs))
-    x = {name: np.stack([each[name] for each in samples]) for name in samples[0]}
-    results = list(observe(model, InMemory(x), outputs))
-    return x | {name: np.stack([each[name] for each in results]) for name in outputs}
+def _stacked(samples: list[dict[str, Array]]) -> dict[str, Array]:
+    return {name: np.stack([each[name] for each in samples]) for name in next(iter(samples), ())}
 
 
 def _held_aside(model: ir.Model, count: int, layers: list[Weighted]) -> set[int]:
