@@ -11,7 +11,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.builder import qparams
-from capsc.ir.editing import remove_unused
+from capsc.ir.editing import remove_unused, sole_consumer
 from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import ConversionOp, IntegerOp, QConcat, QCopy, QLoop, QResample, WindowOp, op_of
 from capsc.ir.ops.copy import positions
@@ -56,6 +56,8 @@ def _add_input(layout: Layout, old: ir.Value) -> None:
     if image is not None and image.size == np.prod(shape):
         wanted = np.argsort(image.ravel()).reshape(shape)
         port = replace(port, perm=ordering_perm(wanted, image.shape) or port.perm)
+    if is_state(old):
+        port = replace(port, perm=_window_perm(old) or port.perm)
     value = layout.builder.input(name_of(old), port.stored_shape, qparams(old))
     set_port(value, port)
     if is_state(old):
@@ -64,6 +66,18 @@ def _add_input(layout: Layout, old: ir.Value) -> None:
     if is_converted and image is not None and image.size == np.prod(shape):
         value = layout.builder.reshape(value, image.shape)  # with the same rows, it works in place
     layout.views[old] = View(value, positions(port.stored_shape).transpose(np.argsort(port.perm)))
+
+
+def _window_perm(state: ir.Value) -> tuple[int, ...] | None:
+    """For a history: the order in which a convolution wants the window that it is joined into."""
+    value = state
+    while (node := sole_consumer(value)) and len(shape_of(node.outputs[0])) == len(shape_of(state)):
+        value = node.outputs[0]
+        if isinstance(op_of(node), QConcat):
+            return _wanted_perm(value)
+        if not isinstance(op_of(node), QCopy):
+            break
+    return None
 
 
 def _first_image(value: ir.Value, index: Array) -> Array | None:
@@ -86,12 +100,16 @@ def _first_image(value: ir.Value, index: Array) -> Array | None:
 
 def _through(node: ir.Node, index: Array) -> Array | None:
     """`_first_image`, past a node that changes sizes but leaves each axis where it was."""
-    shape = shape_of(node.outputs[0])
-    image = _first_image(node.outputs[0], positions(shape))
+    perm = _wanted_perm(node.outputs[0])
+    return None if perm is None else index.transpose(perm)
+
+
+def _wanted_perm(value: ir.Value) -> tuple[int, ...] | None:
+    shape = shape_of(value)
+    image = _first_image(value, positions(shape))
     if image is None or image.size != np.prod(shape):
         return None
-    perm = ordering_perm(np.argsort(image.ravel()).reshape(shape), image.shape)
-    return None if perm is None else index.transpose(perm)
+    return ordering_perm(np.argsort(image.ravel()).reshape(shape), image.shape)
 
 
 def _add_output(layout: Layout, old: ir.Value, perm: tuple[int, ...] | None = None) -> None:

@@ -12,6 +12,8 @@ from capsc.ir.graph import Array, Shape, activations, shape_of
 from capsc.ir.ops import IntegerOp, QConcat, QConv, QCopy, op_of
 from capsc.ir.ops.copy import positions
 from capsc.ir.plan import storage_of
+from capsc.ir.ports import port_of
+from capsc.ir.state import is_state
 from capsc.passes.layout.views import Layout, View, ordering_perm
 
 _PARTS_KEY = "ai.capsc.parts"
@@ -23,6 +25,14 @@ def parts_of(node: ir.Node) -> list[str]:
 
 
 def concat(layout: Layout, node: ir.Node, op: QConcat) -> bool:
+    if (perm := _state_perm(layout, node)) is not None:
+        inputs = [
+            layout.arranged(x, lambda index: index.transpose(perm)) for x in activations(node)
+        ]
+        joined = layout.add(node, replace(op, axis=perm.index(op.axis)), inputs)
+        index = positions(shape_of(joined)).transpose(np.argsort(perm))
+        layout.views[node.outputs[0]] = View(joined, index)
+        return True
     views = [layout.compact(value) for value in activations(node)]
     bases, shapes = [view.base for view in views], [shape_of(view.base) for view in views]
     indices = {
@@ -43,6 +53,15 @@ def concat(layout: Layout, node: ir.Node, op: QConcat) -> bool:
         return False
     layout.views[node.outputs[0]] = View(result, indices[axis])
     return True
+
+
+def _state_perm(layout: Layout, node: ir.Node) -> tuple[int, ...] | None:
+    """Where new frames are joined to a state, the order of its axes. It must stay as it lies."""
+    for value in activations(node):
+        base = layout.views[value].base
+        if is_state(base) and len(shape_of(base)) == len(shape_of(value)):
+            return port_of(base).perm
+    return None
 
 
 def _joined_index(

@@ -87,7 +87,7 @@ def _make_ring(graph: ir.Graph, old: State, history: _History) -> State:
     """The state becomes the whole window, so that its readers find all of it in one place."""
     window, name = history.concat.outputs[0], name_of(old.input)
     shape = shape_of(window)
-    editor = _Editor(graph, history.concat)
+    editor = Editor(graph, history.concat)
     old.input.name = editor.tensor_names.fresh(f"{name}.old")
     ring = editor.new_tensor(name, shape, qparams(window).dtype)
     ring.name = name
@@ -109,7 +109,7 @@ def _make_plain(graph: ir.Graph, old: State) -> State:
     needs = {old.output.producer(), *_users(old.input)}
     nodes = [*graph, None]
     last = max((number for number, node in enumerate(graph) if node in needs), default=-1)
-    editor = _Editor(graph, nodes[last + 1])
+    editor = Editor(graph, nodes[last + 1])
     write = QWriteState(bits=qparams(old.input).bits)
     written = editor.add(write, [old.input, old.output], f"{name_of(old.input)}.write")
     set_port(written, port_of(old.output))
@@ -130,7 +130,7 @@ def _read_through_layers(graph: ir.Graph, stored: ir.Value, update: ir.Node | No
     for node in _users(stored):
         if isinstance(op := op_of(node), QCopy) and (read := QReadState.like(op)):
             old = node.outputs[0]
-            value = _Editor(graph, node).add(read, [stored], f"{name_of(old)}.read")
+            value = Editor(graph, node).add(read, [stored], f"{name_of(old)}.read")
             value.metadata_props.update(old.metadata_props)
             old.replace_all_uses_with(value, replace_graph_outputs=True)
     remove_unused(graph)
@@ -141,12 +141,12 @@ def _read_through_layers(graph: ir.Graph, stored: ir.Value, update: ir.Node | No
     ]
     if uses:
         first = min((use.node for use in uses), key=order.__getitem__)
-        whole = _Editor(graph, first).read_all(stored)
+        whole = Editor(graph, first).read_all(stored)
         for node, index in uses:
             node.replace_input_with(index, whole)
 
 
-class _Editor(GraphBuilder):
+class Editor(GraphBuilder):
     """Inserts integer ops before a node, or else at the end."""
 
     def __init__(self, graph: ir.Graph, before: ir.Node | None) -> None:

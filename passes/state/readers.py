@@ -1,10 +1,9 @@
 """Let a convolution take no more out of a history than it needs. Changes no bit of any output.
 
 A depthwise layer with one output pixel reads the ring where it lies. A dilated layer with one
-output row gets only the rows under its taps.
+position in time gets only the frames under its taps.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +16,7 @@ from capsc.ir.ops.copy import positions
 from capsc.ir.plan import storage_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import INTEGER, LAID_OUT
+from capsc.passes.state.place import Editor
 
 
 @graph_pass(requires=[INTEGER, LAID_OUT], ensures=[INTEGER, LAID_OUT])
@@ -31,13 +31,15 @@ def narrow_reads(model: ir.Model, in_place: bool) -> None:
             continue
         stored = activations(reader)[0]
         index = read.run(positions(shape_of(stored))[None]).reshape(shape_of(image))
+        if not isinstance(op_of(stored.producer()), QPushState):
+            continue  # its update may come before this layer
         if in_place and (op := _as_filter(conv, index, stored)):
             node.replace_input_with(0, stored)
             node.op_type = op.OP_TYPE
             set_op(node, op)
-            remove_unused(model.graph)
-        elif sole_consumer(reader.outputs[0]) is node:
-            _skip_rows(reader, node, conv, index)
+        elif _is_private(image):
+            _skip_frames(node, conv, index, stored)
+        remove_unused(model.graph)
 
 
 def _as_filter(conv: QConv, index: Array, stored: ir.Value) -> QStateFilter | None:
@@ -50,7 +52,10 @@ def _as_filter(conv: QConv, index: Array, stored: ir.Value) -> QStateFilter | No
     taps = conv.windows(index[None], 0).reshape(-1, channels)
     start, stride = int(taps[0, 0]), int(taps[-1, 0] - taps[0, 0]) // max(len(taps) - 1, 1)
     regular = start + np.add.outer(np.arange(len(taps)) * stride, np.arange(channels))
-    block = _unbroken_size(stored)
+    # A ring rotates by whole frames, so its end never falls within one.
+    push = stored.producer()
+    assert push is not None
+    block = QPushState.from_node(push).frame_size(shape_of(stored))
     if stride < 0 or (taps != regular).any() or np.ptp(taps // block, axis=1).any():
         return None
     return QStateFilter(
@@ -67,19 +72,24 @@ def _as_filter(conv: QConv, index: Array, stored: ir.Value) -> QStateFilter | No
     )
 
 
-def _unbroken_size(stored: ir.Value) -> int:
-    """A ring rotates by whole frames, so its end never falls within one."""
-    push, shape = op_of(stored.producer()), shape_of(stored)
-    return push.frame_size(shape) if isinstance(push, QPushState) else math.prod(shape)
+def _is_private(image: ir.Value) -> bool:
+    """Whether one layer alone uses it, and the read of which it may be a Reshape."""
+    while (node := image.producer()) and sole_consumer(image) and node.op_type == "Reshape":
+        image = activations(node)[0]
+    return bool(sole_consumer(image))
 
 
-def _skip_rows(reader: ir.Node, node: ir.Node, conv: QConv, index: Array) -> None:
-    top, left, bottom, right = conv.pads
-    if conv.dilations[0] == 1 or max(top, bottom) > 0 or conv.output_size(index.shape)[0] > 1:
-        return
-    rows = index[:, -top :: conv.dilations[0]][:, : conv.window[0]]
-    copy = QCopy.gathering(rows, conv.input_bits or 8)
-    if copy and (read := QReadState.like(copy)):
-        set_op(reader, read)
-        reader.outputs[0].shape = ir.Shape(rows.shape)
-        set_op(node, replace(conv, dilations=(1, conv.dilations[1]), pads=(0, left, 0, right)))
+def _skip_frames(node: ir.Node, conv: QConv, index: Array, stored: ir.Value) -> None:
+    """Along each dilated axis on which the layer has one position, read only what its taps meet."""
+    dilations, pads = list(conv.dilations), list(conv.pads)
+    for axis, size in enumerate(conv.output_size(index.shape)):
+        if size == 1 and dilations[axis] > 1 and max(pads[axis::2]) <= 0:
+            taps = np.arange(conv.window[axis]) * dilations[axis] - pads[axis]
+            index, dilations[axis], pads[axis::2] = index.take(taps, axis + 1), 1, (0, 0)
+    copy = QCopy.gathering(index, conv.input_bits or 8)
+    if tuple(dilations) != conv.dilations and copy and (read := QReadState.like(copy)):
+        assert node.graph is not None
+        node.replace_input_with(
+            0, Editor(node.graph, node).add(read, [stored], f"{node.name}.taps")
+        )
+        set_op(node, replace(conv, dilations=tuple(dilations), pads=tuple(pads)))

@@ -27,7 +27,7 @@ OTHERS = {name: getattr(streaming, name) for name in ("leaky", "delayed", "packe
 
 
 def compiled(model, target="host", **options):
-    calib = recording(model, 200, seed=1)
+    calib = recording(model, 200, seed=1, level=1)
     return capsc.compile(model, target, calib=calib, **{"state": {"h": "h_next"}} | options)
 
 
@@ -46,11 +46,8 @@ def test_the_c_follows_onnxruntime_through_a_recording(name):
     build, x = compiled(model), recording(model, 70)
     assert [port["name"] for port in (*build.inputs, *build.outputs)] == ["x", "y"]
     assert snr(build.run(x), float_outputs(model, x)) > 30
-    result = build.validate(x)
-    assert result.mismatches == 0
-    assert result.snr_db["y"] > 30
     assert all(piece["ring"] == (name in RINGS) for piece in build.manifest["state"])
-    assert name not in RINGS or not {"Concat", "Requantize", "WriteState"} & set(ops(build))
+    assert name not in RINGS or not {"Concat", "Rescale", "WriteState"} & set(ops(build))
 
 
 def test_a_depthwise_layer_reads_its_history_where_it_lies():
@@ -60,6 +57,7 @@ def test_a_depthwise_layer_reads_its_history_where_it_lies():
 def test_a_dilated_layer_reads_only_the_frames_under_its_taps():
     build = compiled(RINGS["dilated"]())
     (read,) = (layer for layer in build.layers if layer["op"] == "ReadState")
+    assert "Copy" not in ops(build)
     assert np.prod(read["output"]["shape"]) == 3 * 8
 
 
@@ -89,7 +87,7 @@ def test_the_error_does_not_grow_over_ten_thousand_steps(leaky, tmp_path):
     c, port = library_of(leaky, tmp_path), leaky.outputs[0]
     got = port["scale"] * (steps(c, leaky, x).astype(float) - port["zero_point"])
     errors = np.square(got - float_outputs(model, x)).reshape(10, -1).mean(1)
-    assert errors[-1] < 1.05 * errors[0]  # the first thousand begin with a quiet state
+    assert errors[-1] < 1.05 * errors[0]  # the output's own rounding differs by chance
 
 
 def library_of(build, folder):
@@ -115,8 +113,9 @@ def steps(c, build, x, state=None):
 
 def test_a_state_starts_reset_and_does_not_disturb_another(tmp_path):
     model = streaming.shifted()
-    build, x, other = compiled(model), recording(model, 12), recording(model, 12, seed=2)
-    assert build.manifest["state"][0]["zero_point"] or build.inputs[0]["zero_point"] == 0
+    build = capsc.compile(model, "host", calib=recording(model, 50) + 0.3, state="h=h_next")
+    x, other = recording(model, 12), recording(model, 12, seed=2)
+    assert build.manifest["state"][0]["zero_point"], "zero bytes must not be real zeros"
     c = library_of(build, tmp_path)
     first = steps(c, build, x)
     assert (steps(c, build, x) != first).any()
@@ -132,6 +131,12 @@ def test_a_state_starts_reset_and_does_not_disturb_another(tmp_path):
     assert c.model_reset_in(two) == 0
     np.testing.assert_array_equal(steps(c, build, x, two), first)
     assert c.model_reset_in(None) == c.model_run_in(one, ctypes.byref(two, 1)) == -1
+
+
+def test_validate_keeps_the_state_of_the_reference_and_of_the_float_model(leaky):
+    result = leaky.validate(recording(streaming.leaky(), 70))
+    assert result.mismatches == 0
+    assert result.snr_db["y"] > 30
 
 
 def test_run_and_profile_start_from_reset(leaky):
@@ -166,7 +171,9 @@ def test_stateless_clears_the_state_before_every_run():
 
 def test_a_converted_model_keeps_its_state_in_a_newer_format():
     model = streaming.packed()
-    converted = capsc.convert(model, calib=recording(model, 200, seed=1), state=["h=h_next"])
+    converted = capsc.convert(
+        model, calib=recording(model, 200, seed=1, level=1), state=["h=h_next"]
+    )
     assert {each.domain: each.version for each in converted.opset_import}["ai.capsc"] == 2
     with pytest.warns(CapscWarning, match="ranges that are stored"):
         build = capsc.compile(converted, "host")

@@ -107,9 +107,9 @@ def _shape(value):
     return [dim.dim_value for dim in value.type.tensor_type.shape.dim]
 
 
-def recording(model, steps, seed=0):
+def recording(model, steps, seed=0, level=0.6):
     shape = (steps, *_shape(model.graph.input[0])[1:])
-    return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
+    return np.random.default_rng(seed).uniform(-level, level, shape).astype(np.float32)
 
 
 def float_outputs(model, x, keep=True):
