@@ -75,9 +75,9 @@ class _Loader:
     def __init__(
         self, path: Path, file: KerasFile, keras: ModuleType, options: ImportOptions
     ) -> None:
-        from capsc.frontends.tensorflow import layers
+        from capsc.frontends.tensorflow import layers, trainable
 
-        layers.layers_for(keras)
+        trainable.layers_for(keras)
         self._path, self._file, self._keras, self._layers = path, file, keras, layers
         self._allow_code = options.allow_code
         self._user = _run_custom_objects(options.custom_objects)

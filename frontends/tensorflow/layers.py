@@ -6,8 +6,7 @@ one. I input capsules of size Di become J output capsules of size Do; B is the b
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
 import tensorflow as tf
@@ -121,7 +120,7 @@ class PrimaryCapsule(Layer):
     ) -> None:
         super().__init__(**kwargs)
         self.num_capsule, self.dim_capsule = num_capsule, dim_capsule
-        self.kernel_size, self.strides = _pair(kernel_size), _pair(strides)
+        self.kernel_size, self.strides = pair(kernel_size), pair(strides)
         self.padding, self.groups, self.gain = padding, groups, gain
 
     def build(self, input_shape: Sequence[int]) -> None:
@@ -254,22 +253,11 @@ def _predictions(u: Tensor, matrices: Tensor, capsules: int, size: int) -> Tenso
     return tf.transpose(tf.reshape(p, [count, -1, capsules, size]), [1, 2, 0, 3])
 
 
-def _pair(value: int | Sequence[int]) -> tuple[int, ...]:
+def pair(value: int | Sequence[int]) -> tuple[int, ...]:
     return (value, value) if isinstance(value, int) else tuple(value)
-
-
-LAYERS = (AttentionCapsule, Capsule, Length, Mask, PrimaryCapsule, Squash)
 
 
 def bind(layer: type[Layer], keras: ModuleType, name: str, **members: Any) -> type:
     """`layer` as a class called `name` of that Keras."""
     members |= {"__module__": "capsc.keras", "__doc__": layer.__doc__}
     return type(name, (layer, keras.layers.Layer), members)
-
-
-@cache
-def layers_for(keras: ModuleType) -> SimpleNamespace:
-    """The layers for `keras` or `tf_keras`, registered there so that saved models load."""
-    register = keras.utils.register_keras_serializable("capsc")
-    register(margin_loss)
-    return SimpleNamespace(**{it.__name__: register(bind(it, keras, it.__name__)) for it in LAYERS})
