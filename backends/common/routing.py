@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from capsc.backends.api import Variant, Variants
 from capsc.backends.emit.c_source import Field, nibbles
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
+from capsc.ir.repeats import Repeats, find_repeats
 
 _BLOCKS = (4, 8, 12, 16)
 """The input capsules that a block may hold. `accumulate` takes them four at a time."""
 _FLUSH_CYCLES = 10
 """Adding a block's share to one int64 sum: LDRD 3, ADDS, ADC and STRD 3, and 2 to clear it."""
+_TIED_BYTES = 400
+"""About the code of capsc_routing_tied.c, and a second `capsc_routing`."""
 
 
 def describe(op: QRouting) -> str:
@@ -72,7 +77,11 @@ def routing_kernel(
         offset = ctx.scratch.offset
         for name, length in _regions(op, block).items():
             fields[name], offset = offset, offset + length
-        return ctx.call("routing", routing_fields(ctx, op, weights) | fields)
+        repeats = worthwhile_repeats(weights)
+        if repeats is None:
+            return ctx.call("routing", routing_fields(ctx, op, weights) | fields)
+        kinds = routing_fields(ctx, op, repeats.distinct) | fields
+        return ctx.call("routing_tied", {"layer": kinds | _by_kind(ctx, repeats), "kinds": kinds})
 
     return [
         Variant(
@@ -80,6 +89,26 @@ def routing_kernel(
         )
         for room, block in blocks.items()
     ]
+
+
+def worthwhile_repeats(weights: Array) -> Repeats | None:
+    """The copies in packed weights, if storing each once saves more than its index and code."""
+    repeats = find_repeats(weights)
+    if repeats is None or not 1 < len(repeats.distinct) <= 1 << 16:
+        return None
+    saved = weights.nbytes - repeats.distinct.nbytes - 2 * len(weights)
+    return repeats if saved > _TIED_BYTES else None
+
+
+def _by_kind(ctx: EmitContext, repeats: Repeats) -> dict[str, Field]:
+    """The fields in which the `layer` of a `capsc_routing_tied` differs from its `kinds`."""
+    kinds = repeats.index.astype(np.uint16)
+    return {
+        "weights": ctx.array("kinds", kinds),
+        "capsule_weight_bytes": kinds.itemsize,
+        "predict": "capsc_routing_tied_predict",
+        "predict_evenly": "capsc_routing_tied_predict_evenly",
+    }
 
 
 def state_regions(op: QRouting) -> dict[str, int]:

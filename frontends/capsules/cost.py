@@ -7,6 +7,7 @@ capsules, those matrices are mostly zeros or copies.
 
 from capsc.frontends.capsules.measure import NotFused, Predictions
 from capsc.ir.graph import Array
+from capsc.ir.repeats import find_repeats
 
 _UNFUSED_CODE_BYTES = 8192
 """About the code and tables of the loop nest that three unfused passes become, on a Cortex-M4."""
@@ -14,6 +15,8 @@ _FUSED_PASS_MACS, _UNFUSED_PASS_MACS = 4, 16
 """What a pass spends on the logit and the sum for one value of a prediction, as the time of so
 many MACs. The first is from backends/arm/dsp/routing.py. The second is two loops of a nest, each
 with two loads, a multiply, a shift and an add."""
+_MOST_COPIED_WEIGHTS = 1 << 18
+"""Most kernels store each copy once, but PULP's stream them all from an L2 of 512 KiB or so."""
 _DENSE_SHARE = 0.75
 """A source that computes this share of a matrix's products is taken to be dense."""
 
@@ -27,7 +30,9 @@ def check_worthwhile(
     its predictions are usually the largest tensor of the model, and RAM is scarcer than time.
     """
     saved_bytes = 2 * predictions.bias.size + _UNFUSED_CODE_BYTES
-    if weights.size - source_weights > saved_bytes:
+    repeats = find_repeats(weights) if weights.size <= _MOST_COPIED_WEIGHTS else None
+    stored = weights if repeats is None else repeats.distinct
+    if stored.size - source_weights > saved_bytes:
         raise NotFused(f"its {source_weights:,} weights would become {weights.size:,}")
     fused = passes * (weights.shape[-1] + _FUSED_PASS_MACS)
     unfused = predictions.products + passes * _UNFUSED_PASS_MACS

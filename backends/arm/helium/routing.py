@@ -10,7 +10,7 @@ from capsc.backends.arm.helium.assembly import VectorFunction
 from capsc.backends.arm.helium.block import Block
 from capsc.backends.arm.helium.predict import LARGEST_INPUT, Predictions
 from capsc.backends.common.routine import Routine
-from capsc.backends.common.routing import padded, routing_fields, state_regions
+from capsc.backends.common.routing import padded, routing_fields, state_regions, worthwhile_repeats
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.arithmetic import EXP_TABLE
@@ -84,15 +84,33 @@ def _fields(ctx: EmitContext, block: Block) -> dict[str, Field]:
         else:
             steps |= {"find_peaks": _find_peaks(block), "couple": _couple_over_inputs(block)}
     stored = replace(op, prior=_by_block(op.prior, block), offset=_by_block(op.offset, block))
-    routing = routing_fields(ctx, stored, predictions.pack_weights()[None]) | {
-        "block": block.length
-    }
+    symbols = {name: body.define(ctx, name) for name, body in steps.items()}
+    weights, stride = predictions.pack_weights(), predictions.block_weight_bytes
+    blocks = np.pad(weights, (0, -len(weights) % stride)).reshape(-1, stride) if stride else None
+    if blocks is not None and (repeats := worthwhile_repeats(blocks)):
+        table = ctx.array("distinct_weights", np.pad(repeats.distinct.ravel(), (0, 8)))
+        for name in sorted(symbols.keys() & {"predict", "predict_evenly"}):
+            symbols[name] = _indirect(ctx, name, symbols[name], table, stride)
+        weights = repeats.index.astype(np.uint16)
+        stride = weights.itemsize
+    routing = routing_fields(ctx, stored, weights[None]) | {"block": block.length}
     return {
         "routing": routing | {name: block.offset(name) for name in state_regions(op)},
         "couplings": block.offset("couplings"),
-        "block_weight_bytes": predictions.block_weight_bytes,
-        **{name: body.define(ctx, name) for name, body in steps.items()},
+        "block_weight_bytes": stride,
+        **symbols,
     }
+
+
+def _indirect(ctx: EmitContext, role: str, step: str, table: Field, stride: int) -> str:
+    """A step that is given the number of a block's weights in `table`, in place of the weights."""
+    name = f"layer{ctx.number}_{role}_tied"
+    ctx.use("routing_lanes")
+    ctx.definitions.append(
+        f"static void {name}(int8_t *arena, const void *number, int32_t count, int32_t at) {{\n"
+        f"    {step}(arena, {table} + *(const uint16_t *)number * {stride}, count, at);\n}}"
+    )
+    return name
 
 
 def _by_block(pairs: Array | None, block: Block) -> Array | None:

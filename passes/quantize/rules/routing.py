@@ -24,13 +24,14 @@ from capsc.ir.ops.routing import (
     uniform_coupling,
 )
 from capsc.ir.quantization import QuantParams, Scheme
+from capsc.ir.repeats import find_repeats
 from capsc.passes.quantize.calibrate import prediction_sum
 from capsc.passes.quantize.qparams import snap
 from capsc.passes.quantize.quantizer import Quantizer, Rule
 from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.rules.capsules import squashed_qparams
 from capsc.passes.quantize.rules.gains import Curve, curve
-from capsc.passes.quantize.tuning import LayerTuning
+from capsc.passes.quantize.tuning import Choice, LayerTuning
 
 _LARGEST_CAPSULE_SCALE = 128
 """The largest power of two in a uint8."""
@@ -50,16 +51,31 @@ class _Predictions:
 def _predictions(
     weights: Array, inputs: int, u: QuantParams, scheme: Scheme, layer: LayerTuning
 ) -> _Predictions:
+    """Weights that the source tiles or repeats are rounded once, so that the copies stay equal."""
+    repeats, rows = find_repeats(weights), layer.input_rows
+    if repeats is None or layer.choice.pruned or np.ptp(np.bincount(repeats.index)):
+        return _rounded(weights, inputs, u, scheme, layer.choice, rows)
+    kinds, input_size = len(repeats.distinct), weights.shape[3]
+    if rows is not None:  # each copy's input is one more sample for its kind
+        copies = np.argsort(repeats.index, kind="stable").reshape(kinds, -1).T
+        rows = rows.reshape(-1, inputs, input_size)[:, copies].reshape(1, -1, kinds * input_size)
+    p, index = _rounded(repeats.distinct, kinds, u, scheme, layer.choice, rows), repeats.index
+    return _Predictions(p.weights[index], p.capsule_scale[index], p.scale, p.limits[index])
+
+
+def _rounded(
+    weights: Array, inputs: int, u: QuantParams, scheme: Scheme, choice: Choice, rows: Array | None
+) -> _Predictions:
     """Give each input capsule's weights their own scale, a whole multiple of a common unit."""
     count, outputs, size, input_size = weights.shape
-    bits, capsules = layer.choice.bits, np.repeat(np.arange(count), input_size)[None]
+    bits, capsules = choice.bits, np.repeat(np.arange(count), input_size)[None]
 
     def by_capsule(matrix: Array) -> Array:
         return matrix.reshape(outputs, size, count, input_size).transpose(2, 0, 1, 3)
 
     # The sum over the input capsules is one matrix product, were all couplings equal.
     matrix = weights.astype(np.float64).transpose(1, 2, 0, 3).reshape(1, outputs * size, -1)
-    matrix = prune(matrix, capsules, layer.choice.pruned, layer.input_rows)
+    matrix = prune(matrix, capsules, choice.pruned, rows)
     weights = by_capsule(matrix)
     reach, divisor = u.largest_offset, 1 << PREDICTION_SHIFT
     finest = weight_scales(weights.reshape(count, -1), bits, scheme)
@@ -70,9 +86,7 @@ def _predictions(
     unit = float(snap(unit or 1.0, scheme))
     while True:
         multiples = snap(np.clip(np.ceil(finest / unit - 1e-9), 1, None), scheme)
-        integers = by_capsule(
-            round_weights(matrix, unit * multiples[capsules], bits, layer.input_rows)
-        )
+        integers = by_capsule(round_weights(matrix, unit * multiples[capsules], bits, rows))
         limits = np.ceil(np.abs(integers).sum(3) * multiples[:, None, None] * reach / divisor)
         if limits.max() <= PREDICTION_LIMIT:
             break
