@@ -32,11 +32,16 @@ def choose_compiler(cpu: Cpu, wanted: str | None = None) -> str:
     return wanted or os.environ.get(COMPILER_VARIABLE) or installed
 
 
+def command(cpu: Cpu, compiler: str, optimization: str) -> list[str]:
+    """The compiler's program, with the flags for that processor."""
+    return _zig(cpu, optimization) if compiler == ZIG else [*_gcc(cpu, compiler), optimization]
+
+
 def build(
     cpu: Cpu, compiler: str, optimization: str, arguments: Sequence[str | Path], program: Path
 ) -> None:
     """Compile and link `program`. `arguments` are the sources and any further flags."""
-    driver = _zig(cpu, optimization) if compiler == ZIG else [*_gcc(cpu, compiler), optimization]
+    driver = command(cpu, compiler, optimization)
     libraries = _missing_libc(driver) if cpu.bare_metal and compiler != ZIG else []
     # zig keeps a copy of every object; this puts them where the program itself is thrown away.
     environment = os.environ | {"ZIG_LOCAL_CACHE_DIR": str(program.parent / "cache")}

@@ -2,7 +2,11 @@ import os
 
 from hypothesis import HealthCheck, settings
 
+from capsc.runners import toolchain
+from support import object_cache
+
 os.environ["CAPSC_CHECK_PASSES"] = "1"
+toolchain.build = object_cache.build
 
 settings.register_profile(
     "seeded",

@@ -18,6 +18,12 @@ MATRICES = RNG.normal(size=(4, 16, 16)) / 4
 OFFSETS = 60 * RNG.normal(size=16)
 
 
+@pytest.fixture(autouse=True)
+def reseeded():
+    """So that no test's numbers depend on which tests ran before it."""
+    RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 def network(offsets=0.0, end="Identity", level=0.0):
     """Four dense layers. The second adds `offsets`, and the third takes them off."""
     w1, w2, w3, w4 = MATRICES

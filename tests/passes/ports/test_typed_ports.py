@@ -21,6 +21,12 @@ FRAMES = RNG.integers(0, 256, (40, 1, 3, 8, 8)).astype(np.float32)
 IMAGENET = "(x/255 - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]"
 
 
+@pytest.fixture(autouse=True)
+def reseeded():
+    """So that no test's numbers depend on which tests ran before it."""
+    RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 def camera(pad=1):
     return model_of(
         f"m (float[1,3,8,8] x) => (float[1,4,?,?] y) {{ y = Conv<pads={[pad] * 4}>(x, w) }}",
