@@ -129,7 +129,10 @@ def test_the_example_recognises_gestures_frame_by_frame(cli, tmp_path):
     flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", "-I", folder]
     sources = [examples / "gesture_feed.c", *folder.glob("*.c")]
     subprocess.run([tool("cc"), *flags, *sources, "-o", tmp_path / "gesture.so"], check=True)
-    library, test = ctypes.CDLL(str(tmp_path / "gesture.so")), np.load(examples / "gesture_test.npz")
+    library, test = (
+        ctypes.CDLL(str(tmp_path / "gesture.so")),
+        np.load(examples / "gesture_test.npz"),
+    )
     library.gesture_feed.restype = ctypes.c_char_p
     assert library.gesture_self_test() == 0
     named = np.array([library.gesture_feed(*frame) for frame in test["x"].tolist()])
