@@ -18,19 +18,24 @@ COSTLY_SHARE = 0.25
 
 
 def warn_if_costly(routings: Iterable[Unfused], graph: ir.Graph, plan: Plan) -> None:
-    """`graph` is the float graph that `plan` was made from."""
-    for routing in routings:
-        layers = set(_layers(routing, graph, plan))
-        share = sum(plan.variants[layer].cycles for layer in layers) / max(plan.cycles, 1)
-        if share >= COSTLY_SHARE:
-            warnings.warn(
-                f"The routing at {routing.where} takes about {math.floor(100 * share)}% of the "
-                f"estimated cycles. It is left unfused, because {routing.why}. Fewer passes or "
-                "capsules would make it faster. docs/capsules.md lists the forms that are fused, "
-                "and what each costs.",
-                CapscWarning,
-                stacklevel=1,
-            )
+    """One warning for all of them, which may share a loop nest. `graph` is the float graph."""
+
+    def cycles(layers: Iterable[Layer]) -> int:
+        return sum(plan.variants[layer].cycles for layer in layers)
+
+    layers = {routing: set(_layers(routing, graph, plan)) for routing in routings}
+    share = cycles({layer for own in layers.values() for layer in own}) / max(plan.cycles, 1)
+    if share < COSTLY_SHARE:
+        return
+    dearest = max(layers, key=lambda routing: cycles(layers[routing]))
+    others = f", with {len(layers) - 1} more left unfused," if len(layers) > 1 else ""
+    warnings.warn(
+        f"The routing at {dearest.where}{others} takes about {math.floor(100 * share)}% of the "
+        f"estimated cycles. It is left unfused, because {dearest.why}. Fewer passes or capsules "
+        "would make it faster. docs/capsules.md lists the forms that are fused, and their costs.",
+        CapscWarning,
+        stacklevel=1,
+    )
 
 
 def _layers(routing: Unfused, graph: ir.Graph, plan: Plan) -> Iterator[Layer]:

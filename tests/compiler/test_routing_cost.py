@@ -22,6 +22,12 @@ def test_costly_em_routing_is_told_with_its_share(recwarn):
     assert int(re.search(r"about (\d+)% of the estimated cycles", text)[1]) > 80
 
 
+def test_several_routings_are_told_of_together(recwarn):
+    net = routings.Net()
+    (text,) = said(recwarn, net, *(routings.inverted_attention(net)[0] for _ in range(2)))
+    assert "with 1 more" in text
+
+
 def test_cheap_routing_is_not(recwarn):
     net = routings.Net()
     (poses,) = routings.inverted_attention(net, positions=1, inputs=4, outputs=2)
