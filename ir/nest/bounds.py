@@ -84,8 +84,8 @@ def _of(program: Program, step: Instruction, operands: Sequence[Bounds]) -> Boun
                 else logarithms.LOG_OF_ZERO
             )
             return Bounds(low, (max(a.high, 1).bit_length() * logarithms.OCTAVE) + 1)
-        case "decay", a:
-            return Bounds(0, 1 << logarithms.ONE_BITS >> min(max(a.low >> 16, 0), 31))
+        case "decay", a if 0 <= step.amount < logarithms.ONE_BITS:
+            return Bounds(0, 1 << logarithms.ONE_BITS - step.amount >> min(max(a.low >> 16, 0), 31))
         case "scale", a, _ if -step.limits[0] == step.limits[1] <= 1 << 29:
             return Bounds(step.limits[0] * (a.low < 0), step.limits[1])
         case "table", a if a.low >= 0 and a.high < 1 << 16:

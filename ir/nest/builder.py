@@ -73,6 +73,9 @@ class ProgramBuilder:
             x = earlier.operands[0]
         return self._append(Instruction("clamp", (x,), self.axes(x), limits=(low, high)))
 
+    def decay(self, x: int, drop: int) -> int:
+        return self._append(Instruction("decay", (x,), self.axes(x), drop))
+
     def scale(self, x: int, power: int, limit: int) -> int:
         axes = self.axes(x, power)
         return self._append(Instruction("scale", (x, power), axes, limits=(-limit, limit)))

@@ -86,7 +86,7 @@ def _elementwise(program: Program, step: Instruction, operands: Sequence[Array])
         case "log2":
             return logarithms.log2(a)
         case "decay":
-            return logarithms.decay(a)
+            return logarithms.decay(a, step.amount)
         case "scale":
             return logarithms.scale(a, b, step.limits[1])
         case "table":

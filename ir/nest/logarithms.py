@@ -17,14 +17,16 @@ ONE_BITS = 30
 """`decay` gives 2^30 for 0."""
 
 
-def decay(x: Array) -> Array:
-    """2^(30 − x), rounded down, for x ≥ 0. Of a negative x, only the fraction counts.
+def decay(x: Array, drop: int = 0) -> Array:
+    """2^(30 − drop − x), rounded down, for x ≥ 0. Of a negative x, only the fraction counts.
 
     The fraction takes the minimax cubic that is exact at 0 and 1, with a relative error of 1.2e-4.
     """
     f = x.astype(np.uint32) & 0xFFFF
     fall = f * (45313 - (f * (15110 - (f * 2565 >> 16)) >> 16))
-    return np.asarray(((1 << ONE_BITS) - (fall >> 2)) >> np.minimum(np.maximum(x >> 16, 0), 31))
+    return np.asarray(
+        ((1 << ONE_BITS - drop) - (fall >> 2 + drop)) >> np.minimum(np.maximum(x >> 16, 0), 31)
+    )
 
 
 def _normalized(x: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ Opcode = Literal[
     "shift",  # a / 2^amount, rounded to nearest with ties up
     "clamp",  # to `limits`
     "log2",  # these three are defined in `logarithms`
-    "decay",
+    "decay",  # which drops `amount` bits
     "scale",  # a · 2^b, within the symmetric `limits`
     "table",  # 256 · the straight lines between 257 constants from `offset`, for 0 ≤ a < 65536
     "dot",  # Σ a · b along the axes that the result lacks

@@ -20,7 +20,7 @@
 #define CAPSC_NEST_ROLLED
 #endif
 
-/* A pinned pointer or counter stays in one register and moves as written. No load or store
+/* A pinned variable stays in one register and changes as written. No load or store
  * crosses a fence, so that loads stay in a row, where each takes a cycle less. */
 #if defined(__GNUC__)
 #define CAPSC_NEST_PIN(pointer) __asm__ volatile("" : "+r"(pointer))
@@ -55,7 +55,8 @@ CAPSC_INLINE int32_t capsc_nest_max(int32_t a, int32_t b) {
 }
 
 CAPSC_INLINE int32_t capsc_nest_clamp64(int64_t x, int32_t low, int32_t high) {
-    return x < low ? low : x > high ? high : (int32_t)x;
+    const int32_t upper = (int32_t)(x >> 32), lower = (int32_t)(uint32_t)x;
+    return capsc_clamp(upper == lower >> 31 ? lower : INT32_MAX ^ (upper >> 31), low, high);
 }
 
 #if defined(__ARM_ARCH_ISA_THUMB) && __ARM_ARCH_ISA_THUMB == 1

@@ -28,11 +28,12 @@ CAPSC_INLINE int32_t capsc_nest_leading_zeros(uint32_t x) {
     return count;
 }
 
-/* 2^(30 - power), rounded down, for a power that is not negative. Its fraction takes a cubic. */
-CAPSC_INLINE int32_t capsc_nest_decay(int32_t power) {
+/* 2^(30 - drop - power), rounded down, for a power that is not negative, by a cubic. */
+CAPSC_INLINE int32_t capsc_nest_decay(int32_t power, int32_t drop) {
     const uint32_t f = (uint32_t)power & 0xFFFFu;
     const uint32_t fall = f * (45313u - (f * (15110u - (f * 2565u >> 16)) >> 16));
-    return (int32_t)(((1u << 30) - (fall >> 2)) >> CAPSC_NEST_SHIFT_COUNT(power >> 16));
+    return (int32_t)(((1u << (30 - drop)) - (fall >> (2 + drop))) >>
+                     CAPSC_NEST_SHIFT_COUNT(power >> 16));
 }
 
 /* A positive integer as top * 2^(octave - 31), where bit 31 of `top` is set. */
@@ -67,7 +68,7 @@ CAPSC_INLINE int32_t capsc_nest_scaled(capsc_nest_normalized x, int32_t power, i
     if ((uint32_t)shift > 31) {
         return shift < 0 ? limit : 0;
     }
-    const uint32_t gain = (uint32_t)capsc_nest_decay(-power & 0xFFFF) >> 14;
+    const uint32_t gain = (uint32_t)capsc_nest_decay(-power & 0xFFFF, 0) >> 14;
     return capsc_nest_min((int32_t)((((x.top >> 17) * gain << 1 >> shift) + 1) >> 1), limit);
 }
 

@@ -82,7 +82,9 @@ class RandomProgram:
                 place = b.apply("add", self.narrowed(x, 16), b.number(32768))
                 return b.table(place, rng.integers(-32767, 32768, 257))
             case "decay":
-                return b.apply("decay", b.apply("mul", self.narrowed(x, 12), b.number(1109)))
+                return b.decay(
+                    b.apply("mul", self.narrowed(x, 12), b.number(1109)), pick(rng, 0, 7)
+                )
         return b.apply("abs", x)
 
     def finish(self, bits):

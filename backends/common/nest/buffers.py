@@ -68,6 +68,7 @@ class NestPlan:
                 axes = tuple(
                     a for a in self.staging.axes(stage) if all(a != s.axis for s in shared)
                 )
+                axes = self.staging.stored_order(stage, axes)
                 size = self.staging.program.size(axes) * self.staging.item_bytes(stage)
                 spanned = [time for path in paths for time in times[path[len(shared)]]]
                 life = range(min(spanned), max(spanned) + 1)

@@ -187,7 +187,7 @@ class Expressions:
         return {
             "abs": f"{a} < 0 ? -{a} : {a}",
             "add": f"{a} + {b}",
-            "decay": f"capsc_nest_decay({a})",
+            "decay": f"capsc_nest_decay({a}, {step.amount})",
             "flip": f"{b} < 0 ? -{a} : {a}",
             "log2": f"capsc_nest_log2{'_64' * is_wide}({a})",
             "max": f"capsc_nest_max({a}, {b})",

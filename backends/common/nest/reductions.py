@@ -130,6 +130,9 @@ class Reduction:
             other = code.at(sum(self._step.operands) - halved, point, known)
             function = code.dialect.half_macs[code.accesses[halved].distance(point) % 2]
             code.block.line(f"{total} = {function}({known[halved]}, {other}, {total});")
+        if code.dialect.groups_loads and not self._is_wide and self._lanes == 1:
+            totals = dict.fromkeys(total for total, _, _ in terms)  # or many terms wait at once
+            code.block.line(" ".join(f"CAPSC_NEST_PIN({total});" for total in totals))
 
     def _takes_halves(self, operand: int, points: Sequence[Point]) -> bool:
         """Whether different sums take the two halves of each word of this operand."""

@@ -62,6 +62,15 @@ class Staging:
     def axes(self, stage: Stage) -> Axes:
         return self.program[stage.root].axes
 
+    def stored_order(self, stage: Stage, axes: Axes) -> Axes:
+        """If every sum that reads a buffer runs along the same axes, those lie together."""
+        program = self.program
+        sums = [site.reduction for site in self._needs(stage.root) if site.reduction]
+        along = {frozenset(program.space(value)) - {*program[value].axes} for value in sums}
+        if len(along) != 1 or program[stage.root].opcode == "store":
+            return axes
+        return tuple(sorted(axes, key=along.pop().__contains__))
+
     def item_bytes(self, stage: Stage) -> int:
         return self.bounds[stage.root].bits // 8
 

@@ -82,8 +82,8 @@ def _distinct(access: Access, tile: Extents) -> int:
 
 def _registers(tile: Extents, work: Work) -> int:
     if not work.is_short:
-        loads = sorted(_distinct(access, tile) for access in work.loads)
-        return math.prod(tile.values()) * work.sum_registers + sum(loads[:-1]) + min(loads[-1], 2)
+        loads = sum(_distinct(access, tile) for access in work.loads)
+        return math.prod(tile.values()) * work.sum_registers + loads + work.step_cycles // 4
     outer = next(iter(tile))
     held = [1 if outer in access.strides else _distinct(access, tile) for access in work.loads]
     shared = [

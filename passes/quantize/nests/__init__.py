@@ -147,7 +147,7 @@ class Nests:
             stores = [
                 lowering.store(y, params) for y, params in zip(nest.outputs, formats, strict=True)
             ]
-        except OverflowError as error:
+        except ArithmeticError as error:
             raise Unfusable(node) from error
         op = QNest.of(lowering.builder.finish(stores), [params.bits for params in formats])
         names = [f"{name_of(value)}.stored" for value in nest.outputs]

@@ -34,11 +34,8 @@ class Algebra(Converter):
     def multiply(self, a: Real, b: Real) -> Real:
         if a.is_number or b.is_number:
             return b.times(a.scale) if a.is_number else a.times(b.scale)
-        if (
-            a.exponent
-            and b.exponent
-            and not (self.axes(a) <= self.axes(b) or self.axes(b) <= self.axes(a))
-        ):
+        is_outer = self.axes(a) - self.axes(b) and self.axes(b) - self.axes(a)
+        if a.exponent and b.exponent and is_outer:
             a, b = self.plain(a), self.plain(b)  # or else each pair would take an exponential
         if (a.factors or a.weights) and (b.factors or b.weights):
             a, b = sorted((self.settled(a), self.settled(b)), key=lambda x: not x.factors)
@@ -96,11 +93,9 @@ class Algebra(Converter):
             return Real(a.scale + b.scale) if a.is_number and b.is_number else a if a.scale else b
         if is_relative and self._needs_logarithms(a, b):
             return self._add_logarithms(a, b)
-        unit, x, y = self._on_one_scale(a, b)
-        if a.scale * b.scale < 0:
-            unit, x, y = self._on_one_scale(a, b.times(-1))
-            return Real(unit, (self.builder.apply("sub", x, y),))
-        return Real(unit, (self.builder.apply("add", x, y),))
+        is_difference = a.scale * b.scale < 0
+        unit, x, y = self._on_one_scale(a, b.times(-1) if is_difference else b)
+        return Real(unit, (self.builder.apply("sub" if is_difference else "add", x, y),))
 
     def extreme(self, opcode: Opcode, a: Real, b: Real, is_relative: bool = False) -> Real:
         """The "max" or the "min" of the two."""
@@ -177,7 +172,7 @@ class Algebra(Converter):
         power = self.power(varying)
         top = b.reduce("largest", [power], summed)
         bits = max(ONE_BITS - (count - 1).bit_length(), 20)
-        share = b.shift(b.apply("decay", b.apply("sub", top, power)), ONE_BITS - bits)
+        share = b.decay(b.apply("sub", top, power), ONE_BITS - bits)
         magnitude = self.magnitude(*x.factors)
         if x.factors and not is_fine and magnitude <= HALF + 1:
             spare = INT32_MAX // (count * magnitude)
@@ -221,7 +216,7 @@ class Algebra(Converter):
         is_sum = b.is_number and len(a.factors) == 1 and build.bounds[a.factors[0]].low > 0
         x, y = self.log(a).factors[0] if is_sum else self._log2(a), self._log2(b)
         gap = build.apply("sub", y, x)
-        ratio = build.shift(build.apply("decay", build.apply("abs", gap)), 1)
+        ratio = build.decay(build.apply("abs", gap), ONE_BITS - bits)
         excess = build.apply("log2", build.apply("add", ratio, build.number(1 << bits)))
         if is_sum:  # as a multiple of a, whose exponent will cancel that of a weighted sum
             growth = build.apply("add", build.apply("max", gap, build.number(0)), excess)

@@ -57,7 +57,7 @@ class Lowering:
         for node in nest.signatures:
             try:
                 self._visit(node)
-            except OverflowError as error:
+            except ArithmeticError as error:
                 raise Unfusable(node) from error
 
     def store(self, value: ir.Value, params: QuantParams) -> int:

@@ -19,7 +19,7 @@ from capsc.ir.nest.program import Axes
 
 WORD, HALF = (1 << 29) - 1, (1 << 15) - 1
 """The magnitudes at which values are held in 32 bits, with room for a few sums, and in 16."""
-LARGE = 512
+LARGE = 256
 """From this many elements, a tensor's time and memory count for more than its last bits."""
 LOG_LIMIT = 1 << 29
 """Of a logarithm: 8,192 octaves."""
