@@ -23,7 +23,7 @@ def decay(x: Array, drop: int = 0) -> Array:
     The fraction takes the minimax cubic that is exact at 0 and 1, with a relative error of 1.2e-4.
     """
     f = x.astype(np.uint32) & 0xFFFF
-    fall = f * (45313 - (f * (15110 - (f * 2565 >> 16)) >> 16))
+    fall = f * (45313 - (f * (15105 - (f * 2560 >> 16)) >> 16))
     return np.asarray(
         ((1 << ONE_BITS - drop) - (fall >> 2 + drop)) >> np.minimum(np.maximum(x >> 16, 0), 31)
     )

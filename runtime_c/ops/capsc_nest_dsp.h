@@ -9,6 +9,11 @@
 #endif
 #include <arm_acle.h>
 
+/* As capsc_nest_pair, but never half of an LDRD: n loads in a row take n + 1 cycles, not 1.5 n. */
+CAPSC_INLINE int32_t capsc_nest_pair_in_row(const void *address) {
+    return *(const volatile capsc_i32 *)address;
+}
+
 /* SMLAD: sum + the dot product of two pairs */
 CAPSC_INLINE int32_t capsc_nest_dot2(int32_t a, int32_t b, int32_t sum) {
     return __smlad(a, b, sum);

@@ -31,7 +31,7 @@ CAPSC_INLINE int32_t capsc_nest_leading_zeros(uint32_t x) {
 /* 2^(30 - drop - power), rounded down, for a power that is not negative, by a cubic. */
 CAPSC_INLINE int32_t capsc_nest_decay(int32_t power, int32_t drop) {
     const uint32_t f = (uint32_t)power & 0xFFFFu;
-    const uint32_t fall = f * (45313u - (f * (15110u - (f * 2565u >> 16)) >> 16));
+    const uint32_t fall = f * (45313u - (f * (15105u - (f * 2560u >> 16)) >> 16));
     return (int32_t)(((1u << (30 - drop)) - (fall >> (2 + drop))) >>
                      CAPSC_NEST_SHIFT_COUNT(power >> 16));
 }

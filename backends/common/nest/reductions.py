@@ -60,7 +60,9 @@ class Reduction:
             steps = [(at, lanes) for at in range(0, whole, lanes)] + [
                 (at, 1) for at in range(whole, count)
             ]
-            batch = max(4 // (len(self.loads) * len(sums)), 1)
+            batch = max(
+                (8 if lanes == 2 and len(sums) == 1 else 4) // (len(self.loads) * len(sums)), 1
+            )
             for first in range(0, len(steps), batch):
                 self._fold(
                     [
@@ -152,7 +154,8 @@ class Reduction:
             access = code.accesses[value]
             if lanes == 2 or value == halved:
                 address = f"&{access.pointer}[{access.distance(point) & ~1}]"
-                known[value] = code.block.named("int32_t", f"capsc_nest_pair({address})")
+                load = "capsc_nest_pair_in_row" if code.dialect.groups_loads else "capsc_nest_pair"
+                known[value] = code.block.named("int32_t", f"{load}({address})")
             else:
                 code.at(value, point, known)
         return known
