@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import onnx
 import onnxruntime
 
@@ -40,6 +41,7 @@ class Session:
             raise _refusal("load", error) from error
 
     def __call__(self, feeds: dict[str, Array]) -> dict[str, Array]:
+        feeds = {name: np.asarray(x) for name, x in feeds.items()}  # it takes no NumPy scalar
         try:
             return dict(zip(self.outputs, self._session.run(self.outputs, feeds), strict=True))
         except Exception as error:

@@ -57,6 +57,10 @@ class Cell:
             for node in self.nodes
             for y in node.outputs
         }
+        taken: set[ir.Value] = set()  # in a folded first step, one tensor can have two roles
+        for y in sorted(found, key=lambda y: -len(found[y])):
+            found[y] = [at for at in found[y] if self.steps[at][y] not in taken]
+            taken.update(self.steps[at][y] for at in found[y])
         return {y: steps for y, steps in found.items() if steps}
 
     def is_float(self) -> bool:
@@ -70,7 +74,8 @@ class Cell:
             inputs = activations(node)
             if node.outputs[0] in last or not all(x in last for x in inputs):
                 continue
-            if set(inputs) <= set(self.invariant):
+            given = (*self.invariant, *((*self.scanned, *self.carried) if only_moves(node) else ()))
+            if set(inputs) <= set(given):
                 continue
             kind = index.kinds[node]
             twins = [index.find(kind, [step.get(x) for x in inputs]) for step in self.steps]

@@ -10,6 +10,7 @@ from capsc.frontends.loops.cells import Cell, Step
 from capsc.frontends.loops.index import GraphIndex
 from capsc.frontends.onnx.builder import FoldingBuilder
 from capsc.frontends.onnx.inference import Unsupported
+from capsc.ir.attributes import attributes_of
 from capsc.ir.graph import Array, activations, constant_of, dtype_of, new_value, shape_of, tensors
 
 _MOST_GUESSES = 16
@@ -66,9 +67,31 @@ def _folded(cell: Cell, index: GraphIndex, given: Step, initial: Sequence[Array]
     copies |= constants
     copy_nodes(b, cell.nodes, copies)
     for node in b.graph:
-        twin = index.find(index.kind_of(node), [originals.get(x) for x in activations(node)])
+        inputs = [originals.get(x) for x in activations(node)]
+        twin = index.find(index.kind_of(node), inputs)
+        if twin is None and _is_plain_product(node):
+            twin = index.find(index.kind_of(ir.node("MatMul", node.inputs[:2])), inputs)
         originals.update(zip(node.outputs, twin.outputs if twin else (), strict=False))
+        if twin is None and _adds_zero(node) and activations(node)[0] in originals:
+            originals[node.outputs[0]] = originals[activations(node)[0]]
     return {x: originals[copy] for x, copy in copies.items() if copy in originals} | constants
+
+
+def _adds_zero(node: ir.Node) -> bool:
+    """An exporter may have removed such a node."""
+    terms = {"Add": node.inputs, "Sub": node.inputs[1:]}.get(node.op_type, ())
+    return any(map(_is_zero, terms)) and activations(node)[0].shape == node.outputs[0].shape
+
+
+def _is_plain_product(node: ir.Node) -> bool:
+    """Whether it is a Gemm that an exporter may have written as a MatMul."""
+    defaults = {"alpha": 1, "beta": 1, "transA": 0, "transB": 0}
+    is_plain = node.op_type == "Gemm" and defaults | attributes_of(node) == defaults
+    return is_plain and all(map(_is_zero, node.inputs[2:]))
+
+
+def _is_zero(value: ir.Value | None) -> bool:
+    return (array := constant_of(value)) is not None and not array.any()
 
 
 def copy_nodes(b: FoldingBuilder, nodes: Sequence[ir.Node], copies: Step) -> None:

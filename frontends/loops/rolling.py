@@ -33,7 +33,10 @@ def roll(cell: Cell, index: GraphIndex) -> None:
         carried=len(cell.carried),
         stacked=len(stacked),
     )
-    name = re.sub(r"(_\d+)?(;.*)?$", "", cell.nodes[-1].name or "") or "loop"
+    name = (
+        re.sub(r"(_\d+)?(;.*)?$", "", (cell.anchor.producer() or cell.nodes[0]).name or "")
+        or "loop"
+    )
     b = _Moves(graph, name)
     inputs = [b.stack(cell.column(x), index) for x in cell.scanned] + cell.invariant
     for first in (cell.steps[0][x] for x in cell.carried):

@@ -47,6 +47,8 @@ def add_canonical(
                 return [indexing.constant_scatter(b, op_type, [x, *filter(None, rest)], attributes)]
         case "GatherElements" | "GatherND":
             return [indexing.as_flat_gather(b, b(op_type, x, *rest, **attributes), attributes)]
+        case "ReverseSequence" if (lengths := constant_of(rest[0])) is not None:
+            return [indexing.reverse_sequence(b, x, lengths, attributes)]
         case "Where":
             return [indexing.mask_as_arithmetic(b, b(op_type, x, *rest, **attributes))]
         case "Gather" | "Slice" if x.producer():

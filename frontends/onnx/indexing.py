@@ -62,6 +62,18 @@ def as_flat_gather(b: FoldingBuilder, result: ir.Value, attributes: Attributes) 
     return b("Gather", b.reshape(x, (positions.size,)), b.constant(places))
 
 
+def reverse_sequence(
+    b: FoldingBuilder, x: ir.Value, lengths: Array, attributes: Attributes
+) -> ir.Value:
+    """A Gather, if the sequences are equally long. That is how TensorFlow's reversal arrives."""
+    axis = attributes.get("time_axis", 0)
+    order = np.arange(shape_of(x)[axis])
+    if np.ptp(lengths) or not 0 <= lengths[0] <= len(order):
+        return b("ReverseSequence", x, b.constant(lengths), **attributes)
+    order[: lengths[0]] = order[: lengths[0]][::-1].copy()
+    return b("Gather", x, b.constant(order), axis=axis)
+
+
 def mask_as_arithmetic(b: FoldingBuilder, result: ir.Value) -> ir.Value:
     """Replace the `result` of a Where by x · mask + fill, if both mask and fill are constant."""
     node = result.producer()

@@ -24,6 +24,8 @@ from capsc.ir.graph import DOMAIN, OPSET, Array, new_value, shape_of
 
 # What a node's rule raises when its operands or attributes are not what the standard says.
 _MALFORMED = (AttributeError, IndexError, KeyError, TypeError, ValueError)
+_UNBATCHED_SCAN = 9
+"""Before this opset, Scan has a batch axis and sequence lengths."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,8 @@ class _Tracer:
             raise Unsupported(not_standard(node))
         if op_type == "Constant":
             return [self.b.constant(_constant(given))]
+        if op_type == "Scan" and opset < _UNBATCHED_SCAN:
+            raise Unsupported(f"capsc reads it from opset {_UNBATCHED_SCAN} on.")
         if control.handles(op_type, inputs):
             return control.unroll(
                 self.b, lambda body, items: self._call(body, items, scope), op_type, inputs, given

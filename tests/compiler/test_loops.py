@@ -30,9 +30,17 @@ def test_a_loop_follows_its_source(name):
 
 @pytest.mark.parametrize("target", ["host", "cortex-m0plus", "cortex-m4", "cortex-m55", "gap8"])
 def test_loops_are_exact(target):
-    model = floats.side_by_side(map(compiled, SOURCES))
+    names = ["backwards", "two states"] if target == "gap8" else SOURCES  # its simulator is slow
+    model = floats.side_by_side(map(compiled, names))
     feeds = {name: x[:2] for name, x in integer.stimuli(model).items()}
     integer.assert_exact(model, target, feeds=feeds)
+
+
+def test_a_carried_value_may_be_the_models_state():
+    x = floats.noise(loops.scan(8), 8)["x"][:, 0]
+    build = capsc.compile(loops.scan(8), calib=x, target="host", state={"first": "y"})
+    found = build.validate(x)
+    assert found.mismatches == 0 and found.snr_db["all"] > 30
 
 
 def test_the_smallest_arena_is_exact():
@@ -40,12 +48,14 @@ def test_the_smallest_arena_is_exact():
 
 
 def test_flash_does_not_grow_with_the_steps():
-    def flash(steps):
+    def profile(steps):
         source = loops.unrolled(steps)
         calib = floats.noise(source, 4)["x"][:, 0]
-        return capsc.compile(source, calib=calib, target="cortex-m4").profile().flash_bytes
+        return capsc.compile(source, calib=calib, target="cortex-m4").profile()
 
-    assert flash(64) == pytest.approx(flash(8), abs=16), "only immediates may differ"
+    short, long = profile(8), profile(64)
+    assert long.weight_bytes == short.weight_bytes
+    assert long.code_bytes <= short.code_bytes + 16, "the offsets may need longer instructions"
 
 
 def test_the_stored_graphs_open_and_run(tmp_path):

@@ -22,7 +22,7 @@ TOLERANCE = 0.02
 """Of the span of the expected output."""
 
 _ALL_INPUTS_VARY = {"Add", "Concat", "Div", "Einsum", "MatMul", "Max", "Mean", "Min", "Mul"}
-_ALL_INPUTS_VARY |= {"Sub", "Sum"}
+_ALL_INPUTS_VARY |= {"Scan", "Sub", "Sum"}
 
 
 @dataclass

@@ -52,6 +52,7 @@ def operator_notes() -> dict[str, str]:
     notes = {name: lowering.note for name, lowering in LOWERINGS.items()} | notes
     notes |= dict.fromkeys(UNARY, "By table.") | {"Pow": "By table, with one constant."}
     notes["BatchNormalization"] = "Folded into the layer before or after it, where it can be."
+    notes["Scan"] = "Like Loop, it [stays a loop](recurrent.md#loops) from 8 steps on."
     return dict(sorted(notes.items()))
 
 

@@ -81,3 +81,12 @@ def test_a_stored_loop_opens_unchanged_and_a_damaged_one_is_refused():
     body.raw_data = bytes(len(body.raw_data))
     with pytest.raises(CapscError, match="damaged"):
         load_model(stored)
+
+
+def test_a_sequence_that_tensorflow_reverses_is_a_gather():
+    text = """m (float[1,5,2] x) => (float[1,5,2] y) {
+        y = ReverseSequence<batch_axis=0, time_axis=1>(x, lengths) }"""
+    source = floats.model_of(text, lengths=[4])
+    model = load_model(source)
+    assert op_types(model) == ["Gather"]
+    assert_same(model, source)
