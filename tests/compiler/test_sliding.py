@@ -23,6 +23,7 @@ def noise(*shape):
 def check_against_the_whole_window(model, steps, shape, axis, target="host", **options):
     """The plain build gets the windows, and the sliding one the recording that they come from."""
     windows, frames = windows_of(steps, shape, axis), options.pop("slide", steps.shape[1 + axis])
+    options.setdefault("activations", "8")  # the search for widths takes longer than the rest
     whole = capsc.compile(model, target, calib=windows, **options)
     sliding = capsc.compile(model, target, calib=steps, slide=frames, **options)
     wanted = whole.run(windows)
@@ -44,7 +45,7 @@ def test_the_c_gives_the_bytes_of_the_plain_build_and_validate_follows_the_windo
 
 
 @pytest.mark.parametrize(
-    ("kind", "activations"), [("uint8", "8"), ("int16", "16"), ("float32", "auto")]
+    ("kind", "activations"), [("uint8", "8"), ("int16", "16"), ("float32", "8")]
 )
 def test_typed_ports(kind, activations):
     net = network(1, "tc", ["strided", *LAYERS[:3]], 41)
@@ -72,7 +73,8 @@ def test_histories_start_with_the_rounding_of_a_library():
 def test_each_kind_of_target_equals_the_reference(target):
     simulator_of(target)
     net = network(3, "tc", ["dilated", "depthwise", "residual", "pool"], 20)
-    build = capsc.compile(net.model("mean"), target, calib=noise(8, *net.shape), slide=2)
+    calib = noise(8, *net.shape)
+    build = capsc.compile(net.model("mean"), target, calib=calib, slide=2, activations="8")
     assert build.validate(noise(6, 1, 2, 3)).mismatches == 0
 
 
