@@ -17,7 +17,7 @@ _FROM_PYTORCH = "If it is a PyTorch checkpoint, export it with torch.onnx.export
 
 def read_onnx(path: Path) -> onnx.ModelProto:
     """The model in `path`, with all of its tensors in memory."""
-    content = _read(path, "The model file")
+    content = read_bytes(path, "The model file")
     if content.startswith((b"PK\x03\x04", b"\x80")):  # the magic numbers of zip and pickle
         raise CapscError(f"{path} is an archive or a pickle, not an ONNX model.", _FROM_PYTORCH)
     proto = onnx.ModelProto()
@@ -52,7 +52,7 @@ def refuse_lfs_pointer(head: bytes, origin: str) -> None:
         raise CapscError(f"{origin} is only a Git LFS pointer.", "Fetch it with `git lfs pull`.")
 
 
-def _read(path: Path, what: str, offset: int = 0, length: int | None = None) -> bytes:
+def read_bytes(path: Path, what: str, offset: int = 0, length: int | None = None) -> bytes:
     try:
         if not path.is_file():
             problem = "is not a file" if path.exists() else "is missing"
@@ -89,7 +89,7 @@ def _external_data(tensor: onnx.TensorProto, folder: Path) -> bytes:
             "Save the model again with its data beside it, as a file and not a link.",
         )
     span = {key: int(number) for key, number in numbers.items()}
-    return _read(folder / location, "The external data file", **span)
+    return read_bytes(folder / location, "The external data file", **span)
 
 
 def _external_tensors(proto: onnx.ModelProto) -> Iterator[onnx.TensorProto]:

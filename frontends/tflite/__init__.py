@@ -30,4 +30,4 @@ def to_onnx(path: Path, options: ImportOptions) -> onnx.ModelProto:
     """The model as far as `options.outputs`. Its inputs and outputs hold real values."""
     from capsc.frontends.tflite.flatbuffer import parse  # the schema is 200 modules to import
 
-    return convert(parse(files._read(path, "The model file"), str(path)), options)
+    return convert(parse(files.read_bytes(path, "The model file"), str(path)), options)

@@ -11,6 +11,12 @@ _CODE_BYTES = 48 * 1024
 """What is kept back of L2 for the SDK and the compiled C."""
 _INSTRUCTION = re.compile(r"^\s+(?:[a-z]|\.insn|\.word)", re.MULTILINE)
 """A line of assembly that takes four bytes."""
+_PRIVATE_BANKS = {"pulp-open": 64 * 1024}
+"""pulp-sdk's linker script starts L2 data after the fabric controller's own banks."""
+
+
+def _kept_back(target: Target) -> int:
+    return max(_CODE_BYTES, _PRIVATE_BANKS.get(target.name, 0))
 
 
 def check_l2(target: Target, program: Program, plan: Plan) -> None:
@@ -19,7 +25,7 @@ def check_l2(target: Target, program: Program, plan: Plan) -> None:
     instructions = sum(
         len(_INSTRUCTION.findall(text)) for path, text in program.files.items() if path[-2:] == ".S"
     )
-    weights, code = sum(by_layer.values()), _CODE_BYTES + 4 * instructions
+    weights, code = sum(by_layer.values()), _kept_back(target) + 4 * instructions
     if (excess := weights + plan.ram_bytes + code - l2) > 0:
         memory = "arena and state" if plan.state.size else "arena"
         heaviest = max(by_layer, key=by_layer.__getitem__)
