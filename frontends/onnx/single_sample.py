@@ -47,6 +47,8 @@ class SingleSample:
         self.batch = batch
         self.places: dict[ir.Value, Place] = {}
         """By the tensors of `model`."""
+        self._owners: dict[ir.Value, int] = {}
+        """In an unrolled loop over the batch, the sample that each tensor belongs to."""
         self._b, self.values = FoldingBuilder.rebuilding(model)
         for value, axis in zip(model.graph.inputs, axes, strict=True):
             shape = self._shrunk(shape_of(value), axis)
@@ -82,8 +84,13 @@ class SingleSample:
     def _restate(self, node: ir.Node) -> list[ir.Value]:
         b, inputs = self._b, [None if x is None else self.values[x] for x in node.inputs]
         batched = [(at, x) for at, x in enumerate(node.inputs) if x and x in self.places]
+        if samples := self._samples_taken(node):
+            self._owners.update(zip(node.outputs, samples, strict=True))
+            return [b.reshape(self.values[batched[0][1]], shape_of(y)) for y in node.outputs]
         if not batched:
-            return b.copy_node(node, inputs)
+            return self._outside_batch(node, inputs)
+        if any(self._owners.get(x) for x in node.inputs if x):
+            raise Unsupported("it reads another sample.")
         position, x = batched[0]
         place, y, rank = self.places[x], node.outputs[0], len(shape_of(x))
         if node.op_type in recurrent.OPS and (position, place.axis) == (0, 0):
@@ -106,6 +113,32 @@ class SingleSample:
         for old, new in zip(node.outputs, results, strict=True):
             self._locate(old, shape_of(new), place.outer)
         return results
+
+    def _samples_taken(self, node: ir.Node) -> list[int]:
+        """If each output is one whole sample of the input, which samples they are."""
+        x = node.inputs[0] if node.op_type in ("Gather", "Slice", "Split") else None
+        if x is None or x not in self.places:
+            return []
+        shape, axis = shape_of(x), self.places[x].axis
+        sizes = {math.prod(shape_of(y)) * self.batch for y in node.outputs}
+        if shape[axis] != self.batch or sizes != {math.prod(shape)}:
+            return []
+        starts = _starts_along(node, axis, len(shape))
+        is_one_each = len(starts) == len(node.outputs)
+        return [start % self.batch for start in starts] if is_one_each else []
+
+    def _outside_batch(self, node: ir.Node, inputs: list[ir.Value | None]) -> list[ir.Value]:
+        """Restate a node that reads no batch. It may work on one sample, or join them again."""
+        owners = [self._owners.get(x) for x in node.inputs if x]
+        if node.op_type == "Concat" and owners == list(range(self.batch)):
+            rank = len(shape_of(node.outputs[0]))
+            self.places[node.outputs[0]] = Place(node.attributes.get_int("axis", 0) % rank)
+            return [x for x in inputs[:1] if x]
+        samples = {owner for owner in owners if owner is not None}
+        if len(samples) > 1:
+            raise Unsupported("it reads several samples.")
+        self._owners.update({y: sample for y in node.outputs for sample in samples})
+        return self._b.copy_node(node, inputs)
 
     def _first_sample(self, value: ir.Value, place: Place) -> ir.Value:
         indices = place.indices(shape_of(value)[place.axis], self.batch, 0)
@@ -130,6 +163,22 @@ class SingleSample:
             if not rest and size % (within * self.batch) == 0:
                 return Place(axis, within)
         raise Unsupported("it splits the batch.")
+
+
+def _starts_along(node: ir.Node, axis: int, rank: int) -> list[int]:
+    """Where on `axis` the outputs of a Gather, Slice or Split begin. [] if it cuts another."""
+    if node.op_type == "Slice":
+        starts, _, axes, *_ = [*map(constant_of, node.inputs[1:]), None]
+        if starts is None or shape_of(node.outputs[0])[axis] != 1:
+            return []
+        cut = range(len(starts)) if axes is None else axes % rank
+        return [int(start) for start, at in zip(starts, cut, strict=True) if at == axis]
+    if node.attributes.get_int("axis", 0) % rank != axis:
+        return []
+    if node.op_type == "Split":
+        return list(range(len(node.outputs)))
+    indices = constant_of(node.inputs[1])
+    return [] if indices is None else [int(index) for index in indices.flat]
 
 
 def _same_axis(node: ir.Node, position: int, axis: int, other: int) -> int | None:

@@ -13,6 +13,7 @@ from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
 from support import shared
 from support.graphs import op_types, parse
+from support.sketch import Sketch
 
 pytestmark = pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
 
@@ -105,3 +106,32 @@ def test_rows_that_the_output_joins_are_not_a_batch():
     text = """g (float[2, 1] x) => (float[] y) <float[1, 3] w = {1, 2, 3}>
         { m = MatMul(x, w)  y = Flatten<axis=0>(m) }"""
     assert shape_of(load_model(parse(text)).graph.outputs[0]) == (1, 6)
+
+
+def sample_by_sample(op, order):
+    """A loop over a batch of 3, unrolled, as `tf.map_fn` or a Python `for` leaves it."""
+    s = Sketch(17)
+    weights = s.random("ij", (4, 5), 1)
+    s.nodes.append(onnx.helper.make_node("Split", ["x"], ["x0", "x1", "x2"]))
+    take = {
+        "Gather": lambda k: s("Gather", "x", k),
+        "Slice": lambda k: s("Slice", "x", [k], [k + 1], [0]),
+        "Split": lambda k: f"x{k}",
+    }[op]
+    rows = [s("Reshape", s("MatMul", take(k), weights), [1, 2, 5]) for k in order]
+    return s.model({"x": (3, 2, 4)}, {"y": s("Tanh", s("Concat", *rows, axis=0))})
+
+
+@pytest.mark.parametrize("op", ["Gather", "Slice", "Split"])
+def test_a_loop_over_the_batch_is_kept_once(op):
+    source = sample_by_sample(op, [0, 1, 2])
+    model = load_model(source)
+    assert op_types(model).count("MatMul") == 1
+    x = np.random.default_rng(0).random((3, 2, 4), np.float32)
+    actual = Session(to_proto(model))({"x": x[1:2]})["y"]
+    np.testing.assert_allclose(actual, Session(source)({"x": x})["y"][1:2], atol=1e-5, strict=True)
+
+
+def test_a_loop_that_reorders_the_batch_is_refused_where_it_joins_the_samples():
+    with pytest.raises(CapscError, match=r"fixed batch of 3.*\(Concat\)"):
+        load_model(sample_by_sample("Gather", [2, 1, 0]))
