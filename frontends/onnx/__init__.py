@@ -51,6 +51,7 @@ def _at_batch(batch: int, proto: onnx.ModelProto, options: ImportOptions) -> ir.
     """The canonical model, traced with `batch` as the size of a batch that is free."""
     annotations = annotations_of(proto)
     proto = source.cut(proto, options.outputs)
+    source.wrap_permutations(proto.graph)
     is_batch = first_axis_is_batch(proto.graph)
     fix_inputs(proto.graph, options, batch)
     recurrent.put_time_first(proto.graph)

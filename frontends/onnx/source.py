@@ -105,6 +105,16 @@ def cut(proto: onnx.ModelProto, outputs: Sequence[str]) -> onnx.ModelProto:
     return result
 
 
+def wrap_permutations(graph: onnx.GraphProto) -> None:
+    """PyTorch exports `permute(0, -1, 1, 2)` as it stands, although ONNX has no negative `perm`."""
+    for node in graph.node:
+        for attribute in node.attribute:
+            wrap_permutations(attribute.g)
+            if (node.op_type, attribute.name) == ("Transpose", "perm"):
+                rank = len(attribute.ints)
+                attribute.ints[:] = [axis + rank if axis < 0 else axis for axis in attribute.ints]
+
+
 def advice(graph: onnx.GraphProto, node: onnx.NodeProto) -> str:
     """How to end the model so that it does without `node`, one of the nodes of `graph`."""
     computed = {value.name for value in graph.input}

@@ -274,3 +274,11 @@ def test_a_batch_whose_samples_are_treated_differently_is_refused():
     text = "g (float[2, 1] x) => (float[] y) <float[2, 1] b = {1, 2}> { y = Add(x, b) }"
     with pytest.raises(CapscError, match="fixed batch of 2"):
         load_model(parse(text))
+
+
+@pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
+def test_a_negative_axis_in_a_permutation_counts_from_the_end():
+    text = "g (float[1, 2, 3, 4] x) => (float[] y) { y = Transpose<perm=[0, -1, 1, 2]>(x) }"
+    x = np.arange(24, dtype="f").reshape(1, 2, 3, 4)
+    y = Session(to_proto(load_model(parse(text))))({"x": x})["y"]
+    np.testing.assert_array_equal(y, x.transpose(0, 3, 1, 2), strict=True)
