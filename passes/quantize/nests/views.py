@@ -1,5 +1,6 @@
 """Seeing through data movement: a tensor that only rearranges another is a view of it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from capsc.ir.graph import Array, activations, constant_of, shape_of
+from capsc.ir.graph import Array, Shape, activations, constant_of, shape_of
 from capsc.ir.movement import MOVES, moved_positions
 from capsc.ir.ops import QCopy
 from capsc.ir.ops.copy import positions
@@ -43,6 +44,12 @@ class View:
             covered *= extent if stride else 1
         return covered == math.prod(shape_of(self.base))
 
+    def splits_into(self, shape: Shape) -> bool:
+        """Whether its loops and the axes of `shape` are both runs of one set of finer axes."""
+        extents = [extent for extent, _ in self.loops]
+        blocks = {math.prod(sizes[k:]) for sizes in (extents, shape) for k in range(len(sizes))}
+        return all(large % small == 0 for small, large in itertools.pairwise(sorted(blocks)))
+
 
 class Views:
     def __init__(self, graph: ir.Graph) -> None:
@@ -50,7 +57,7 @@ class Views:
         self.moves: list[ir.Node] = []
         """The nodes whose results are all views, in the graph's order."""
         for node in graph:
-            if found := self._results(node):
+            if (found := self._results(node)) and all(map(_is_readable, found, node.outputs)):
                 self._views |= zip(node.outputs, found, strict=True)
                 self.moves.append(node)
 
@@ -96,3 +103,9 @@ class Views:
             moved = moved_positions(node)
         index = self[inputs[0]].walk.index().ravel()
         return [np.asarray(index[each]) for each in moved]
+
+
+def _is_readable(view: View, value: ir.Value) -> bool:
+    """A reshape across the loops of a view has to be stored, unless only other moves read it."""
+    is_only_moved = all(node.op_type in MOVES for node in value.consumers())
+    return is_only_moved or view.splits_into(shape_of(value))

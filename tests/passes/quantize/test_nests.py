@@ -63,6 +63,19 @@ def test_a_normalised_image_is_never_copied():
     assert labels(named("instance_norm")[0]) == ["Conv", "Nest"]
 
 
+def test_windows_that_a_reshape_scrambles_are_stored_and_their_reader_stays_fused():
+    def build(net):
+        x = net.input(1, 7, 4, 1)
+        windows = [x.Slice([start], [start + 3], [1]) for start in (0, 2, 4)]
+        poses = net.apply("Concat", *windows, axis=3).reshape(1, 9, 4)
+        votes = poses.Einsum(net.weights(9, 4, 8), equation="nid,ide->nie")
+        return [votes / votes.Abs().mean(1)]
+
+    integer, (ratio,) = lowered(build)
+    assert set(labels(integer)) <= {"Nest", "Copy", "Concat"}
+    assert ratio > 36
+
+
 def test_tiled_weights_are_stored_once():
     weights = np.tile(np.random.default_rng(0).normal(size=(4, 5, 4, 4)), (3, 1, 1, 1))
     integer, ratios = lowered(functools.partial(routings.inverted_attention, weights=weights))
