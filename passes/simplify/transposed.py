@@ -13,6 +13,7 @@ from capsc.ir.attributes import choice
 from capsc.ir.graph import Array, Shape, activations, constant_of, shape_of
 from capsc.ir.quantization import set_weight_scales, weight_scales_of
 from capsc.ir.rewriting import Rewrite
+from capsc.passes.simplify.overlap_add import is_normalising_overlap_add, lower_overlap_add
 
 
 def lower_conv_transpose(node: ir.Node) -> None:
@@ -25,6 +26,9 @@ def lower_conv_transpose(node: ir.Node) -> None:
     weights = _dilated(weights, tuple(node.attributes.get_ints("dilations", [1] * rank)))
     sizes, spans = np.array(shape_of(x)[2:]), np.array(weights.shape[2:])
     skipped = _skipped(node, strides * (sizes - 1) + spans - wanted)
+    if is_normalising_overlap_add(node, weights):
+        lower_overlap_add(node, spans.tolist(), strides.tolist(), skipped.tolist())
+        return
     taps = -(-spans // strides)
     before = np.maximum(taps - 1 - skipped // strides, 0)
     after = np.maximum((skipped + wanted - 1) // strides - (sizes - 1), 0)

@@ -125,6 +125,8 @@ class Algebra(Converter):
         """The sum. Whatever does not vary along those axes stays outside it."""
         b, summed = self.builder, self.axes(x) & set(along)
         varies = any(summed & set(b.axes(term)) for term in x.exponent)
+        if is_relative and varies and x.weights and not self.is_signed(x):
+            x = self.logarithmic(x)  # or else a term with no weight could set the shared exponent
         if summed and (varies or (len(x.factors) == 1 and not x.weights)):
             x = self.word(x)
         x = replace(x.times(b.program.size(set(along) - summed)), reach=math.inf)

@@ -76,6 +76,23 @@ def test_windows_that_a_reshape_scrambles_are_stored_and_their_reader_stays_fuse
     assert ratio > 36
 
 
+@pytest.mark.parametrize(("stride", "pad"), [(1, 0), (2, 0), (2, 1)])
+def test_a_sum_over_overlapping_windows_normalises_densities_of_any_size(stride, pad):
+    def build(net):
+        levels = np.linspace(0, -50, 12).reshape(3, 4)
+        densities = (net.input(1, 6, 3, 4) * 2 + levels).Exp()
+        filters = np.eye(6).reshape(6, 1, 2, 3)
+        total = densities.ConvTranspose(filters, strides=[stride] * 2, pads=[0, pad] * 2)
+        ends = [2 * stride + 1, 3 * stride + 1]
+        under_first_tap = total.Slice([0, 0], ends, [2, 3], [stride] * 2)
+        return [densities.Slice([pad], [pad + 1], [1]) / under_first_tap.Max(1e-30)]
+
+    integer, (ratio,) = lowered(build)
+    assert set(labels(integer)) <= {"Nest", "Copy"}
+    assert ratio > 36
+    assert_exact(integer, "host")
+
+
 def test_tiled_weights_are_stored_once():
     weights = np.tile(np.random.default_rng(0).normal(size=(4, 5, 4, 4)), (3, 1, 1, 1))
     integer, ratios = lowered(functools.partial(routings.inverted_attention, weights=weights))
