@@ -106,10 +106,10 @@ def _with_own_outputs(graph: onnx.GraphProto, pairs: Pairs, ports: list[str]) ->
 def mark_states(graph: ir.Graph, pairs: Pairs) -> None:
     """Make states of the pairs that the traced graph still reads."""
     ends = {name_of(value): value for value in (*graph.inputs, *graph.outputs)}
-    for x, y in pairs.items():
-        if x not in ends and y in ends:
-            graph.outputs.remove(ends[y])
-    states = [State(ends[x], ends[y]) for x, y in pairs.items() if x in ends and y in ends]
+    traced = {first: ends[last] for first, last in pairs.items() if last in ends}
+    for name in traced.keys() - ends.keys():
+        graph.outputs.remove(traced[name])
+    states = [State(ends[name], y) for name, y in traced.items() if name in ends]
     for x, y in states:
         if shape_of(x) != shape_of(y) or not x.dtype == y.dtype == ir.DataType.FLOAT:
             raise CapscError(

@@ -30,8 +30,8 @@ def concat(layout: Layout, node: ir.Node, op: QConcat) -> bool:
             layout.arranged(x, lambda index: index.transpose(perm)) for x in activations(node)
         ]
         joined = layout.add(node, replace(op, axis=perm.index(op.axis)), inputs)
-        index = positions(shape_of(joined)).transpose(np.argsort(perm))
-        layout.views[node.outputs[0]] = View(joined, index)
+        back = positions(shape_of(joined)).transpose(np.argsort(perm))
+        layout.views[node.outputs[0]] = View(joined, back)
         return True
     views = [layout.compact(value) for value in activations(node)]
     bases, shapes = [view.base for view in views], [shape_of(view.base) for view in views]

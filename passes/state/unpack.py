@@ -55,9 +55,9 @@ def _labels(graph: ir.Graph, state: State) -> Labels:
         related.update(activations(node) if related.intersection(node.outputs) else ())
     labels: Labels = {}
     for value in dict.fromkeys([state.input, *filter(related.__contains__, tensors(graph))]):
-        if (node := value.producer()) and only_moves(node):
-            moved = moved_labels(node, [labels[x] for x in activations(node)])
-            labels[value] = moved[node.outputs.index(value)]
+        if (mover := value.producer()) and only_moves(mover):
+            moved = moved_labels(mover, [labels[x] for x in activations(mover)])
+            labels[value] = moved[mover.outputs.index(value)]
         else:
             own = np.arange(math.prod(shape_of(value)), dtype=np.int64).reshape(shape_of(value))
             labels[value] = (len(labels) << _SOURCE_SHIFT) + own

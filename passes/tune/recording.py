@@ -30,7 +30,7 @@ def follow(source: ir.Graph, integer: ir.Model, samples: Mapping[str, Array]) ->
     evaluate = reference.prepared(integer)
     while len(at):
         outputs = evaluate({name: x[at] for name, x in fed.items()} | carried)
-        results |= {step: [y[row] for y in outputs[:ports]] for row, step in enumerate(at)}
+        results |= {int(step): [y[row] for y in outputs[:ports]] for row, step in enumerate(at)}
         goes_on = ~np.append(starts, True)[at + 1]
         pairs = zip(states_of(graph), outputs[ports:], strict=True)
         at, carried = at[goes_on] + 1, {name_of(x): y[goes_on] for (x, _), y in pairs}
