@@ -1,7 +1,8 @@
 """The C of a loop: its body's layers as one function, and another that calls it for each step.
 
-The loop's scratch holds the body's arena, and after it the carried values. The body may overwrite
-its inputs, so each step gets them anew.
+The loop's scratch holds the body's arena. The body may overwrite its inputs, so each step gets them
+anew. A carried value goes straight from its output to its input, unless that would overwrite some
+output. It then waits beyond the arena.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -45,10 +46,19 @@ class PlannedLoop:
     emitters: Mapping[Layer, Emitter]
     style: LoopStyle
 
+    def _must_wait(self, x: ir.Value, y: ir.Value) -> bool:
+        at = self.plan.buffer(x)
+        outputs = [self.plan.buffer(each) for each in self.op.model.graph.outputs]
+        return at != self.plan.buffer(y) and any(
+            at.offset < each.offset + each.size and each.offset < at.offset + at.size
+            for each in outputs
+        )
+
     @property
     def _homes(self) -> list[int]:
-        """The offset in the scratch of each carried value, and then the end of the last."""
-        sizes = (-(-size_of(x) // ALIGNMENT) * ALIGNMENT for x, _ in self.op.carries)
+        """The offset in the scratch where each carried value may wait, and then the end."""
+        waiting = (size_of(x) * self._must_wait(x, y) for x, y in self.op.carries)
+        sizes = (-(-size // ALIGNMENT) * ALIGNMENT for size in waiting)
         return list(accumulate(sizes, initial=self.plan.arena_bytes))
 
     @property
@@ -116,9 +126,10 @@ class PlannedLoop:
         firsts = [str(ctx.array(f"initial{n}", x)) for n, x in enumerate(op.initial_values())]
         firsts += [outside(x, x) for x in layer.inputs[len(op.reads) :]]
         for (x, y), first, offset in zip(op.carries, firsts, self._homes, strict=False):
-            before.append(_copy(f"body + {offset}", first, x))
-            fetches.append(_copy(inside(x), f"body + {offset}", x))
-            stores.append(_copy(f"body + {offset}", inside(y), y))
+            home = f"body + {offset}" if self._must_wait(x, y) else inside(x)
+            before.append(_copy(home, first, x))
+            fetches += [_copy(inside(x), home, x)] * (home != inside(x))
+            stores += [_copy(home, inside(y), y)] * (home != inside(y))
         return before, fetches, stores, results[op.stacked :]
 
 
