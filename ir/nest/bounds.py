@@ -30,6 +30,9 @@ class Bounds(NamedTuple):
         return 32 if self.magnitude < 1 << 31 else 64
 
 
+_NONE = Bounds(0, 0)
+
+
 def bounds_of(program: Program) -> list[Bounds]:
     known: list[Bounds] = []
     for step in program.instructions:
@@ -49,46 +52,47 @@ def next_bounds(program: Program, known: Sequence[Bounds], step: Instruction) ->
 
 
 def _of(program: Program, step: Instruction, operands: Sequence[Bounds]) -> Bounds:
-    match step.opcode, *operands:
-        case ("number",):
+    a, b, *_ = *operands, _NONE, _NONE
+    match step.opcode:
+        case "number":
             return Bounds(step.amount, step.amount)
-        case ("constant",):
+        case "constant":
             values = program.constants[program.positions(step)]
             return Bounds(int(values.min()), int(values.max()))
-        case ("input",):
+        case "input":
             return Bounds(*step.limits)
-        case "gather" | "store" | "largest", a:
+        case "gather" | "store" | "largest":
             return a
-        case "add", a, b:
+        case "add":
             return Bounds(a.low + b.low, a.high + b.high)
-        case "sub", a, b:
+        case "sub":
             return Bounds(a.low - b.high, a.high - b.low)
-        case "mul", a, b:
+        case "mul":
             return _product(step, a, b)
-        case "max", a, b:
+        case "max":
             return Bounds(max(a.low, b.low), max(a.high, b.high))
-        case "min", a, b:
+        case "min":
             return Bounds(min(a.low, b.low), min(a.high, b.high))
-        case "abs", a:
+        case "abs":
             return Bounds(0, a.magnitude)
-        case "flip", a, _:
+        case "flip":
             return Bounds(-a.magnitude, a.magnitude)
-        case "shift", a if 0 < step.amount < 63:
+        case "shift" if 0 < step.amount < 63:
             return Bounds(*((end + (1 << step.amount - 1)) >> step.amount for end in a))
-        case "clamp", a:
+        case "clamp":
             return Bounds(*(min(max(end, step.limits[0]), step.limits[1]) for end in a))
-        case "log2", a:
+        case "log2":
             low = (
                 (a.low.bit_length() - 1) * logarithms.OCTAVE
                 if a.low > 0
                 else logarithms.LOG_OF_ZERO
             )
             return Bounds(low, (max(a.high, 1).bit_length() * logarithms.OCTAVE) + 1)
-        case "decay", a if 0 <= step.amount < logarithms.ONE_BITS:
+        case "decay" if 0 <= step.amount < logarithms.ONE_BITS:
             return Bounds(0, 1 << logarithms.ONE_BITS - step.amount >> min(max(a.low >> 16, 0), 31))
-        case "scale", a, _ if -step.limits[0] == step.limits[1] <= 1 << 29:
+        case "scale" if -step.limits[0] == step.limits[1] <= 1 << 29:
             return Bounds(step.limits[0] * (a.low < 0), step.limits[1])
-        case "table", a if a.low >= 0 and a.high < 1 << 16:
+        case "table" if a.low >= 0 and a.high < 1 << 16:
             entries = program.table(step)
             if np.abs(entries).max() < 1 << 15:
                 return Bounds(256 * int(entries.min()), 256 * int(entries.max()))

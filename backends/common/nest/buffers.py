@@ -59,11 +59,12 @@ class NestPlan:
         """A buffer that enters or leaves a loop lives for all of that loop."""
         times: dict[Loop | Stage, list[int]] = {}
         for time, (stage, loops) in enumerate(self.loops.items()):
-            for item in (stage, *loops):
+            items: list[Loop | Stage] = [stage, *loops]
+            for item in items:
                 times.setdefault(item, []).append(time)
         for stage, readers in readers_of(self.stages).items():
             if stage.output is None:
-                paths = [(*self.loops[each], each) for each in (stage, *readers)]
+                paths: list[list[Loop | Stage]] = [[*self.loops[s], s] for s in (stage, *readers)]
                 shared = [a for a in self.loops[stage] if all(a in path for path in paths)]
                 axes = tuple(
                     a for a in self.staging.axes(stage) if all(a != s.axis for s in shared)

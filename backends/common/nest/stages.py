@@ -52,7 +52,7 @@ class Staging:
 
     def stages(self) -> list[Stage]:
         """In an order in which they can run."""
-        program, made = self.program, {}
+        program, made = self.program, dict[int, Stage]()
         for root in sorted(self._stored):
             if program[root].opcode != "store" or program.readers[root]:
                 made[root] = self._stage(root, made)

@@ -124,7 +124,7 @@ class Lowering:
         array, kept = array.transpose(np.argsort(axes).tolist()), sorted(axes)
         for place in reversed(range(array.ndim)):
             if not np.diff(array, axis=place).any():
-                array = array.take(0, place)
+                array = np.asarray(array.take(0, place))
                 del kept[place]
         return Real(weights=Table(array, tuple(kept))) if kept else Real(float(array))
 
