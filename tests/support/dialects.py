@@ -89,8 +89,11 @@ _CHOICES = {
 }
 
 
-def draw(seed, front=False):
-    """A random dialect; with `front`, behind small 1-D or 2-D convolutions."""
+def draw(seed, front=False, any_coupling=False):
+    """A random dialect; with `front`, behind small 1-D or 2-D convolutions.
+
+    With `any_coupling`, it may be leaky, take a sigmoid, or have a bias in its last pass alone.
+    """
     rng = random.Random(seed)
 
     def pick(kind, choices):
@@ -104,6 +107,8 @@ def draw(seed, front=False):
         layers=tuple(Layer(**pick(Layer, _LAYER_CHOICES)) for _ in range(rng.choice((1, 1, 2)))),
         **pick(Dialect, _CHOICES),
     )
+    if not any_coupling:
+        return dialect
     layers = (
         replace(layer, **{name: rng.choice(options) for name, options in _COUPLING_CHOICES.items()})
         for layer in dialect.layers

@@ -36,7 +36,7 @@ def with_layer(**options):
 
 @pytest.mark.parametrize("seed", range(200))
 def test_every_dialect_is_fused_and_agrees_with_onnxruntime(load_checked, seed):
-    dialect = draw(seed, front=seed % 4 == 0)
+    dialect = draw(seed, front=seed % 4 == 0, any_coupling=True)
     ops = op_types(load_checked(capsnet(dialect)))
     expected = ["Squash"] * (dialect.primary_squash is not None)
     expected += ["AttentionRouting" if x.attention else "DynamicRouting" for x in dialect.layers]
