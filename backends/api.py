@@ -122,8 +122,14 @@ def _loop_variants(backend: Backend, op: QLoop) -> Variants:
     for name, plan in (("fast", planner.fastest()), ("small", planner.smallest())):
         emitters = {layer: v.emit for layer, v in plan.variants.items() if isinstance(v, Variant)}
         loop = PlannedLoop(op, plan, emitters, backend.loop_style)
-        cost = {"scratch_bytes": loop.scratch_bytes, "cycles": loop.cycles}
-        variants.append(Variant(id=f"loop.{name}", emit=loop.emit, **cost))
+        variants.append(
+            Variant(
+                id=f"loop.{name}",
+                emit=loop.emit,
+                scratch_bytes=loop.scratch_bytes,
+                cycles=loop.cycles,
+            )
+        )
     return variants
 
 

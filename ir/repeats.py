@@ -8,11 +8,11 @@ from capsc.ir.graph import Array
 
 
 class Repeats(NamedTuple):
-    """An array as `distinct[index]`."""
+    """An array as `distinct[kinds]`."""
 
     distinct: Array
     """In the order in which they first occur."""
-    index: Array
+    kinds: Array
 
 
 def find_repeats(array: Array) -> Repeats | None:

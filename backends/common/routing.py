@@ -102,7 +102,7 @@ def worthwhile_repeats(weights: Array) -> Repeats | None:
 
 def _by_kind(ctx: EmitContext, repeats: Repeats) -> dict[str, Field]:
     """The fields in which the `layer` of a `capsc_routing_tied` differs from its `kinds`."""
-    kinds = repeats.index.astype(np.uint16)
+    kinds = repeats.kinds.astype(np.uint16)
     return {
         "weights": ctx.array("kinds", kinds),
         "capsule_weight_bytes": kinds.itemsize,

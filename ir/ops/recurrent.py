@@ -12,6 +12,7 @@ of which the low 16 are dropped.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -141,7 +142,12 @@ class QRecurrent(IntegerOp):
             for constant in self.initial_states
         ]
         steps = projection.reshape(shape[0], -1, self.batch, GATES[self.cell], self.units)
-        step = {"LSTM": self._lstm, "GRU": self._gru, "RNN": self._rnn}[self.cell]
+        cells: dict[str, Callable[..., list[Array]]] = {
+            "LSTM": self._lstm,
+            "GRU": self._gru,
+            "RNN": self._rnn,
+        }
+        step = cells[self.cell]
         weights, sequence = self.weights.T.astype(np.float64), []
         for x in steps.transpose(1, 3, 0, 2, 4):
             states = step(weights, x.astype(np.int64) << self.input_shift, *states)

@@ -43,7 +43,7 @@ _ENOUGH_PIXELS, _MOST_STEPS_IN_A_ROW = 4, 16
 
 
 def lower_recurrent(node: ir.Node) -> None:
-    if not activations(node) or node.attributes.get_int("layout", 0):
+    if not activations(node) or node.attributes.get_int("layout", 0) != 0:
         return
     r, mode = Rewrite(node), choice(node, "direction", "forward", "reverse", "bidirectional")
     backwards = {"forward": [False], "reverse": [True], "bidirectional": [False, True]}[mode]
@@ -141,14 +141,14 @@ class _Direction:
         node, attributes = self.node, self.node.attributes
         weights = constant_input(node, _WEIGHTS, "weights")[self.number]
         peepholes, units = setting(node, _PEEPHOLES, "peepholes"), weights.shape[1]
-        has_peepholes = peepholes is not None and peepholes[self.number].any()
+        own = None if peepholes is None else peepholes[self.number].reshape(3, -1)
         names, alphas, betas = zip(*self._functions(), strict=True)
         is_linear_first = attributes.get_int("linear_before_reset", 0)
         return Recurrence(
             cell=node.op_type,  # type: ignore[arg-type]
             weights=weights,
             reset_bias=self._biases()[1, -units:] if is_linear_first else None,
-            peepholes=peepholes[self.number].reshape(3, -1) if has_peepholes else None,
+            peepholes=own if own is not None and own.any() else None,
             batch=batch,
             functions=names,
             alphas=alphas,

@@ -57,7 +57,7 @@ class NestPlan:
 
     def _lives(self) -> Iterator[tuple[Stage, Axes, int, range]]:
         """A buffer that enters or leaves a loop lives for all of that loop."""
-        times: dict[Loop | Stage, list[int]] = {}
+        times: dict[object, list[int]] = {}
         for time, (stage, loops) in enumerate(self.loops.items()):
             items: list[Loop | Stage] = [stage, *loops]
             for item in items:

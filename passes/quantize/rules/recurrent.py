@@ -39,7 +39,8 @@ def _recurrence(q: Quantizer, node: ir.Node) -> None:
         for value, params in initial
     ]
     op = _integer_op(node, source, formats, qparams(projection))
-    op = replace(op, **dict(zip(("initial_hidden", "initial_cell"), constants, strict=False)))
+    hidden, cell, *_ = *constants, None
+    op = replace(op, initial_hidden=hidden, initial_cell=cell)
     inputs = [_state(q, node, v, params) for v, params in initial if v and v.const_value is None]
     values = node.outputs[: 1 + len(initial)]
     results = q.builder.add_multi_output(

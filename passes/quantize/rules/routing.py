@@ -53,13 +53,13 @@ def _predictions(
 ) -> _Predictions:
     """Weights that the source tiles or repeats are rounded once, so that the copies stay equal."""
     repeats, rows = find_repeats(weights), layer.input_rows
-    if repeats is None or layer.choice.pruned or np.ptp(np.bincount(repeats.index)):
+    if repeats is None or layer.choice.pruned or np.ptp(np.bincount(repeats.kinds)):
         return _rounded(weights, inputs, u, scheme, layer.choice, rows)
     kinds, input_size = len(repeats.distinct), weights.shape[3]
     if rows is not None:  # each copy's input is one more sample for its kind
-        copies = np.argsort(repeats.index, kind="stable").reshape(kinds, -1).T
+        copies = np.argsort(repeats.kinds, kind="stable").reshape(kinds, -1).T
         rows = rows.reshape(-1, inputs, input_size)[:, copies].reshape(1, -1, kinds * input_size)
-    p, index = _rounded(repeats.distinct, kinds, u, scheme, layer.choice, rows), repeats.index
+    p, index = _rounded(repeats.distinct, kinds, u, scheme, layer.choice, rows), repeats.kinds
     return _Predictions(p.weights[index], p.capsule_scale[index], p.scale, p.limits[index])
 
 

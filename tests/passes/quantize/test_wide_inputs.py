@@ -7,9 +7,9 @@ import pytest
 from capsc.ir.arithmetic import INT32_MAX
 from capsc.ir.graph import new_value
 from capsc.ir.quantization import QuantParams, set_weight_scales
+from capsc.passes.quantize.convolution import convolution
 from capsc.passes.quantize.qparams import widen
 from capsc.passes.quantize.quantizer import Result
-from capsc.passes.quantize.convolution import convolution
 
 
 @pytest.mark.parametrize("prequantized", [False, True])
