@@ -17,7 +17,12 @@ from click.testing import CliRunner
 from capsc.compiler.cli import main
 from support import ROOT, cmsis_nn, require
 
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "examples/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def pages(wanted):

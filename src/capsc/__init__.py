@@ -1,4 +1,4 @@
-"""capsc compiles capsule networks and small CNNs to integer C for microcontrollers."""
+"""capsc compiles capsule networks and other small models to integer C for microcontrollers."""
 
 import os
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""Kernels for a PULP cluster. Tensors and weights lie in L2, and stream through L1."""
+"""Kernels for a PULP cluster. Tensors and weights lie in L2, and pass through L1 in tiles."""
 
 from dataclasses import replace
 from functools import partial

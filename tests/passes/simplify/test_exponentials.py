@@ -15,7 +15,8 @@ SPELLINGS = {
     "epsilon": ("p = Softmax(s) g = Add(p, tiny) y = Log(g)", "LogSoftmax"),
     "clip": ("p = Softmax(s) g = Clip(p, tiny, most) y = Log(g)", "LogSoftmax"),
     "moved": (
-        "p = Softmax(s) g = Max(p, tiny) t = Transpose<perm=[0,2,1]>(g) l = Log(t) y = Transpose<perm=[0,2,1]>(l)",
+        "p = Softmax(s) g = Max(p, tiny) t = Transpose<perm=[0,2,1]>(g)"
+        " l = Log(t) y = Transpose<perm=[0,2,1]>(l)",
         "LogSoftmax",
     ),
     "entropy": ("p = Softmax(s) g = Add(p, tiny) l = Log(g) y = Mul(p, l)", "LogSoftmax"),
