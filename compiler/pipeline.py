@@ -29,7 +29,6 @@ from capsc.passes.simplify import simplify
 from capsc.passes.slide.rewrite import description_of
 from capsc.passes.tune import Tuner, fidelity
 from capsc.passes.tune.closeness import Closeness
-from capsc.passes.tune.layers import weighted_layers
 
 STACK_BYTES = Backend.stack_bytes
 
@@ -103,7 +102,7 @@ def _choose(
     expression = InputExpression(in_c, model, samples) if in_c else None
     simplify_with_ports(model, samples, settings.input_type, settings.output_type, expression)
     name_layers(model)
-    choices = settings.choices(weighted_layers(model)) if settings.choices else {}
+    choices = settings.choices(model) if settings.choices else {}
     tuner, fit = tuned(model, samples, settings, choices, say), None
     settings = flash.split_region(tuner, choices, settings)
     if settings.flash is not None:

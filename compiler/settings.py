@@ -1,9 +1,11 @@
 """The options of a compile, once they are checked."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
+
+import onnx_ir as ir
 
 from capsc.backends import Backend, backend_for
 from capsc.compiler.provenance import Provenance
@@ -13,7 +15,6 @@ from capsc.ir.quantization import Scheme
 from capsc.ir.sliding import Slide
 from capsc.ir.targets import Kernels, Target
 from capsc.passes.quantize.tuning import Choices
-from capsc.passes.tune.layers import Weighted
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Settings:
     flash: int | None = None
     shared_region: int | None = None
     """The bytes of a memory that holds the arena and the weights both, if one does."""
-    choices: Callable[[Sequence[Weighted]], Choices] | None = None
-    """Gives the widths and pruning that the user pinned, for a model with those layers."""
+    choices: Callable[[ir.Model], Choices] | None = None
+    """Gives the widths and pruning that the user pinned, for that simplified float model."""
     schema: Schema = field(default_factory=Schema)
     """What the build remembers of its data."""
     provenance: Provenance = field(default_factory=Provenance)

@@ -14,11 +14,11 @@ import onnx_ir as ir
 
 from capsc.ir.errors import CapscError, CapscWarning
 from capsc.ir.layer_names import NODE_NAME_KEY
-from capsc.ir.ops import QConv
+from capsc.ir.ops import FloatLoop, QConv, Recurrence, op_of
 from capsc.ir.plan import layers_of
 from capsc.passes.layout.concat import parts_of
 from capsc.passes.quantize.tuning import Choice, Choices
-from capsc.passes.tune.layers import Weighted
+from capsc.passes.tune.layers import Weighted, weighted_layers
 
 FILE = "choices.json"
 FORMAT_VERSION = 1
@@ -31,24 +31,41 @@ class ChoicesFile:
     origin: str
     entries: Mapping[str, Mapping[str, int]]
 
-    def choices(self, layers: Sequence[Weighted]) -> Choices:
-        """The entries, once they are known to suit a model with those layers."""
+    def choices(self, model: ir.Model) -> Choices:
+        """The entries, once they are known to suit that simplified float model."""
+        layers = weighted_layers(model)
         by_name = {layer.name: layer for layer in layers}
         # A file from before layers had their source's names calls them after their nodes.
         by_node = {it.node.metadata_props.get(NODE_NAME_KEY, it.name): it for it in layers}
         by_name = by_node | by_name if self.entries.keys() <= by_name.keys() else by_name | by_node
-        for name in self.entries:
-            if name not in by_name:
-                close = get_close_matches(name, [layer.name for layer in layers], 1)
-                raise CapscError(
-                    f"{self.origin}: the model has no layer '{name}' with weights.",
-                    f"Did you mean '{close[0]}'?" if close else _START_AGAIN,
-                )
-        return {by_name[name].name: self._choice(name, by_name[name]) for name in self.entries}
+        unknown = [name for name in self.entries if name not in by_name]
+        if any(isinstance(op_of(node), FloatLoop | Recurrence) for node in model.graph):
+            self._warn_of_unrolled(unknown)
+        elif unknown:
+            close = get_close_matches(unknown[0], [layer.name for layer in layers], 1)
+            raise CapscError(
+                f"{self.origin}: the model has no layer '{unknown[0]}' with weights.",
+                f"Did you mean '{close[0]}'?" if close else _START_AGAIN,
+            )
+        known = (name for name in self.entries if name in by_name)
+        return {by_name[name].name: self._choice(name, by_name[name]) for name in known}
+
+    def _warn_of_unrolled(self, names: Sequence[str]) -> None:
+        """A file from before cells stayed loops has entries for the layers of every step."""
+        lost = [name for name in names if _choice_in(self.entries[name]) != Choice()]
+        if lost:
+            others = f" and {len(lost) - 1} more" if len(lost) > 1 else ""
+            warnings.warn(
+                f"{self.origin}: the choices for layer '{lost[0]}'{others} are ignored, as the "
+                "model has no such layer. The steps of a cell are now one loop or recurrent "
+                f"layer, whose weights are stored once. {_START_AGAIN}",
+                CapscWarning,
+                stacklevel=1,
+            )
 
     def _choice(self, name: str, layer: Weighted) -> Choice:
         entry, where = self.entries[name], f"{self.origin}: layer '{name}'"
-        choice = Choice(entry.get("bits", 8), entry.get("pruned", 0))
+        choice = _choice_in(entry)
         if entry.get("of", layer.units) != layer.units:
             cause = f"{where} has {layer.units} {layer.unit} to prune from, not {entry['of']}."
             raise CapscError(cause, _START_AGAIN)
@@ -62,6 +79,10 @@ class ChoicesFile:
                 f'Give "pruned" as 0 to {layer.units - 1}.' if layer.units > 1 else "Give 0.",
             )
         return choice
+
+
+def _choice_in(entry: Mapping[str, int]) -> Choice:
+    return Choice(entry.get("bits", 8), entry.get("pruned", 0))
 
 
 def warn_if_idle(layers: Sequence[Weighted], choices: Choices, finished: ir.Model) -> None:

@@ -1,6 +1,7 @@
 """Loops, from the source to every target."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -78,3 +79,27 @@ def test_a_body_that_has_no_kernel_is_refused_by_name():
     tanh.op_type = "Hardmax"
     with pytest.raises(CapscError, match="its body has a Hardmax node"):
         floats.compiled(load_model(source), floats.noise(source))
+
+
+LSTM = floats.model_of(
+    "m (float[8,1,5] x) => (float[8,1,1,4] y) { y = LSTM<hidden_size=4>(x, w, r) }",
+    w=(1, 16, 5),
+    r=(1, 16, 4),
+)
+
+
+@pytest.mark.parametrize("source", [loops.unrolled(8), LSTM], ids=["loop", "recurrent"])
+def test_choices_for_the_layers_of_unrolled_steps_are_dropped(source):
+    calib = floats.noise(source, 4)["x"].reshape(4, *([8, 1, 5] if source is LSTM else [8, 5]))
+
+    def complaints(choices):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            build = capsc.compile(source, calib=calib, target="host", choices=choices)
+        assert build.manifest["choices"] == {}
+        return [str(each.message) for each in caught if "choices" in str(each.message)]
+
+    idle = {f"h{step}a": {"bits": 8, "pruned": 0, "of": 5} for step in range(1, 9)}
+    assert complaints(idle) == []
+    (said,) = complaints(idle | {"h2b": {"bits": 4}, "h3b": {"pruned": 4, "of": 8}})
+    assert "'h2b' and 1 more are ignored" in said
