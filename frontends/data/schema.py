@@ -1,11 +1,12 @@
 """How data files map to a model: what the user says of that, and what a build remembers."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from capsc.ir.errors import UsageError
+from capsc.ir.errors import CapscWarning, UsageError
 
 _REMEMBERED = ("columns", "classes", "resize", "sample_rate")
 
@@ -45,3 +46,13 @@ class Schema:
             key: tuple(x) if isinstance(x := manifest.get(key), list) else x for key in _REMEMBERED
         }
         return cls(**found)
+
+
+def note(message: str) -> None:
+    """Tell the user of a choice that was made in reading their data."""
+    warnings.warn(message, CapscWarning, stacklevel=2)
+
+
+def listed(names: Any, most: int = 12) -> str:
+    shown = [repr(name[:40]) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
