@@ -21,9 +21,9 @@ def _loop(q: Quantizer, node: ir.Node) -> None:
     inputs, firsts = [q.integer(x) for x in given[: -source.carried]], given[-source.carried :]
     body = _body(q, node, source, inputs)
     formats = [qparams(x) for x in body.graph.inputs][-source.carried :]
-    initial, arrays = None, [array for x in firsts if (array := constant_of(x)) is not None]
-    if len(arrays) == len(firsts):
-        parts = [p.quantize(np.ravel(array)) for array, p in zip(arrays, formats, strict=True)]
+    initial, arrays = None, [constant_of(x) for x in firsts]
+    if len(known := [array for array in arrays if array is not None]) == len(firsts):
+        parts = [p.quantize(np.ravel(array)) for array, p in zip(known, formats, strict=True)]
         initial = np.concatenate(parts).astype(np.int16)
     else:
         inputs += [
