@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +30,8 @@ class Variant(VariantCost):
     """Returns the C that runs one step: row `y`, if the layer works by rows."""
     library_call: str | None = None
     """The function of the user's library that does the work."""
+    keepable: range = range(1)
+    """In a loop's body: how many bytes at the start of its weights it can read from RAM."""
 
 
 Variants = list[Variant]
@@ -59,6 +62,8 @@ class Backend(ABC):
     runs_by_rows = True
     """Whether a layer may run a row at a time, interleaved with its neighbours."""
     loop_style = LoopStyle()
+    in_loop = False
+    """Whether its layers are the body of a loop, which calls each of them many times."""
     filters_state_in_place = True
     """Whether a depthwise layer over a history reads the ring itself, rather than a copy."""
 
@@ -118,10 +123,13 @@ class Backend(ABC):
 
 
 def _loop_variants(backend: Backend, op: QLoop) -> Variants:
+    backend = copy(backend)
+    backend.in_loop = True
     planner, variants = backend.planner(op.model), []
     for name, plan in (("fast", planner.fastest()), ("small", planner.smallest())):
-        emitters = {layer: v.emit for layer, v in plan.variants.items() if isinstance(v, Variant)}
-        loop = PlannedLoop(op, plan, emitters, backend.loop_style)
+        chosen = {layer: v for layer, v in plan.variants.items() if isinstance(v, Variant)}
+        emitters = {layer: v.emit for layer, v in chosen.items()}
+        loop = PlannedLoop(op, plan, emitters, backend.loop_style, _kept(chosen, op.kept_bytes))
         variants.append(
             Variant(
                 id=f"loop.{name}",
@@ -131,6 +139,15 @@ def _loop_variants(backend: Backend, op: QLoop) -> Variants:
             )
         )
     return variants
+
+
+def _kept(variants: dict[Layer, Variant], room: int) -> dict[Layer, int]:
+    """Share out the room for weights. A step reads each byte once, so any is as good as another."""
+    kept = {}
+    for layer, variant in variants.items():
+        kept[layer] = max(size for size in variant.keepable if size <= room)
+        room -= kept[layer]
+    return kept
 
 
 def library_calls(plan: Plan) -> dict[Layer, str | None]:

@@ -40,6 +40,10 @@ class EmitContext:
     plan: Plan
     pool: ConstantPool
     definitions: list[str] = field(default_factory=list)
+    kept_offset: int = 0
+    kept_bytes: int = 0
+    """In a loop's body: the room for a copy of the start of the layer's weights."""
+    kept_symbol: str | None = None
 
     @property
     def scratch(self) -> Buffer:
@@ -69,6 +73,11 @@ class EmitContext:
             self.pool.arrays[key] = (self._symbol(role), array)
             self.pool.weight_bytes[self.number] += array.nbytes
         return self.pool.arrays[key][0]
+
+    def keep(self, symbol: str) -> str:
+        """Have the loop copy `kept_bytes` of that constant, and return the address of the copy."""
+        self.kept_symbol = symbol
+        return f"arena + {self.kept_offset}"
 
     def routine(self, role: str, function_type: str, body: str) -> str:
         """Add a function in assembly, and return its symbol."""

@@ -2,7 +2,7 @@
 
 The loop's scratch holds the body's arena. The body may overwrite its inputs, so each step gets them
 anew. A carried value goes straight from its output to its input, unless that would overwrite some
-output. It then waits beyond the arena.
+output. It then waits beyond the arena. Last come the weights that the loop keeps in RAM.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,6 +19,8 @@ Emitter = Callable[[EmitContext], str]
 
 _COPY_CYCLES, _COPY_BYTES_PER_CYCLE = 25, 0.5
 """A call of capsc_loop_copy, and for each word a load, a store, a comparison and a branch."""
+_FEW_BYTES = 8
+"""At three cycles each, they take no longer than that call."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class PlannedLoop:
     """Of the body."""
     emitters: Mapping[Layer, Emitter]
     style: LoopStyle
+    kept: Mapping[Layer, int]
+    """The bytes of each layer's weights that are copied to the scratch: whole words."""
 
     def _must_wait(self, x: ir.Value, y: ir.Value) -> bool:
         at = self.plan.buffer(x)
@@ -63,46 +67,56 @@ class PlannedLoop:
 
     @property
     def scratch_bytes(self) -> int:
-        return self._homes[-1]
+        return self._homes[-1] + sum(self.kept.values())
 
     @property
     def cycles(self) -> int:
         ends = (*self.op.model.graph.inputs, *self.op.model.graph.outputs)
         copies = sum(_COPY_CYCLES + size_of(x) / _COPY_BYTES_PER_CYCLE for x in ends)
-        return self.op.iterations * (self.plan.cycles + round(copies))
+        once = round(sum(self.kept.values()) / _COPY_BYTES_PER_CYCLE)
+        return once + self.op.iterations * (self.plan.cycles + round(copies))
 
     def emit(self, ctx: EmitContext) -> str:
         ctx.use("loop")
         name, style = f"layer{ctx.number}", self.style
         before, fetches, stores, after = self._copies(ctx)
+        layers, preloads = self._layers(ctx)
         step = [*style.copying(fetches), f"{name}_step({style.inner_argument});"]
         lines = [
             *style.opening[:1],
             f"int8_t *const body = arena + {ctx.scratch.offset};",
             *style.opening[1:],
-            *style.copying(before),
+            *style.copying([*preloads, *before]),
             f"for (int32_t step = 0; step < {self.op.iterations}; step++) {{",
             *_indented([*step, *style.copying(stores)]),
             "}",
             *style.copying(after),
         ]
-        layers = self._layers(ctx) or [f"(void){style.argument};"]
+        layers = layers or [f"(void){style.argument};"]
         for suffix, statements in (("step", layers), ("run", lines)):
             text = "\n".join(_indented(statements))
             ctx.definitions.append(f"static void {name}_{suffix}({style.parameter}) {{\n{text}\n}}")
         return f"{name}_run({style.argument});"
 
-    def _layers(self, ctx: EmitContext) -> list[str]:
-        """Emit the body's layers. They are numbered after the model's and earlier bodies'."""
+    def _layers(self, ctx: EmitContext) -> tuple[list[str], list[str]]:
+        """Emit the body's layers, and return their calls and the copies of their kept weights.
+
+        They are numbered after the model's and earlier bodies'.
+        """
         earlier = takewhile(lambda layer: layer.node is not ctx.layer.node, ctx.plan.layers)
         bodies = [each.op.model.graph for each in earlier if isinstance(each.op, QLoop)]
         first, calls = len(ctx.plan.layers) + sum(len(layers_of(g)) for g in bodies), {}
+        offset, preloads = self._homes[-1], []
         for number, layer in enumerate(self.plan.layers, first):
             ctx.definitions.append(f"/* In the loop: {layer.op.label(*layer.input_shapes)} */")
-            inner = EmitContext(layer, number, self.plan, ctx.pool, ctx.definitions)
+            size = self.kept[layer]
+            inner = EmitContext(layer, number, self.plan, ctx.pool, ctx.definitions, offset, size)
             calls[layer] = self.emitters[layer](inner)
+            if inner.kept_symbol:
+                preloads.append(f"capsc_loop_copy(body + {offset}, {inner.kept_symbol}, {size});")
+            offset += size
             ctx.pool.weight_bytes[ctx.number] += ctx.pool.weight_bytes.pop(number, 0)
-        return [line for group in self.plan.groups for line in _statements(group, calls)]
+        return [line for group in self.plan.groups for line in _statements(group, calls)], preloads
 
     def _copies(self, ctx: EmitContext) -> tuple[list[str], list[str], list[str], list[str]]:
         """Those before the loop, before each step, after each step, and after the loop."""
@@ -134,7 +148,8 @@ class PlannedLoop:
 
 
 def _copy(to: str, source: str, value: ir.Value) -> str:
-    return f"capsc_loop_copy({to}, {source}, {size_of(value)});"
+    function = "capsc_loop_copy" + "_few" * (size_of(value) <= _FEW_BYTES)
+    return f"{function}({to}, {source}, {size_of(value)});"
 
 
 def _statements(group: FusionGroup, calls: Mapping[Layer, str]) -> Iterator[str]:

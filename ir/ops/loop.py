@@ -19,7 +19,7 @@ import onnx_ir as ir
 
 from capsc.ir.attributes import attributes_of
 from capsc.ir.graph import Array, Shape, activations, dtype_of, shape_of
-from capsc.ir.ops.base import Op, op_of
+from capsc.ir.ops.base import Op, op_of, sparse
 from capsc.ir.ops.function import Body, FloatOp, to_proto
 from capsc.ir.ops.integer import IntegerOp
 
@@ -122,6 +122,8 @@ class QLoop(LoopOp, IntegerOp):
 
     initial: Array | None = None
     """int16: the initial carried values end to end, if they are constants and so not inputs."""
+    kept_bytes: int = sparse(0)
+    """The most bytes of its body's weights that it may copy to its scratch."""
 
     def initial_values(self) -> list[Array]:
         """`initial`, in the shapes and types of the carried values. Empty if it is absent."""

@@ -9,9 +9,11 @@ from functools import partial
 import onnx_ir as ir
 
 from capsc.ir.builder import qparams
+from capsc.ir.editing import sole_consumer
 from capsc.ir.errors import NodeError
-from capsc.ir.graph import name_of, shape_of, tensors
+from capsc.ir.graph import activations, name_of, shape_of, tensors
 from capsc.ir.ports import Port, set_buffer_qparams, set_port
+from capsc.ir.quantization import Ranges
 from capsc.ir.state import mark_state, port_outputs, states_of
 from capsc.passes.quantize.nests import Nests, with_nests
 from capsc.passes.quantize.quantizer import BodyRequest, Quantizer, Widths
@@ -33,11 +35,28 @@ def quantize_body(request: BodyRequest) -> ir.Model:
         return with_nests(graph, request.ranges, convert)
 
 
+def _share_sum_ranges(graph: ir.Graph, ranges: Ranges) -> Ranges:
+    """`ranges`, with one for two products and their sum, which then needs no requantization.
+
+    The sum loses little: it was no finer than its coarser term.
+    """
+    ranges = dict(ranges)
+    for node in graph:
+        terms = activations(node) if node.op_type == "Add" else []
+        layers = [x.producer() for x in terms if sole_consumer(x)]
+        if sum(layer is not None and layer.op_type in ("Conv", "Gemm") for layer in layers) == 2:
+            names = [name_of(x) for x in (*terms, node.outputs[0])]
+            if all(name in ranges for name in names):
+                reach = max(abs(end) for name in names for end in ranges[name])
+                ranges |= dict.fromkeys(names, (-reach, reach))
+    return ranges
+
+
 def _convert(request: BodyRequest, nests: Nests) -> ir.Model:
     graph, rules = request.model.graph, nests.rules()
     wide = set(list(tensors(graph))[len(request.inputs) :])
     layers = {node for node in graph if node.op_type in ("Conv", "Gemm") and request.wide_weights}
-    ranges = share_state_ranges(graph, request.ranges)
+    ranges = share_state_ranges(graph, _share_sum_ranges(graph, request.ranges))
     q = Quantizer(graph, ranges, request.scheme, Widths(wide, wide, set(graph), layers))
     for node in nests.in_order():
         if not q.is_done(node):

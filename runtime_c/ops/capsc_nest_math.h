@@ -71,6 +71,11 @@ CAPSC_NEST_ROUTINE int64_t capsc_nest_product(int32_t a, int32_t b) {
 }
 #else
 CAPSC_INLINE int64_t capsc_nest_product(int32_t a, int32_t b) {
+#if defined(__GNUC__) && defined(__ARM_FEATURE_DSP)
+    if (__builtin_constant_p(b)) { /* GCC would make it a UMULL, a shift and an MLA, not an SMULL */
+        __asm__("" : "+r"(b));
+    }
+#endif
     return (int64_t)a * b;
 }
 #endif

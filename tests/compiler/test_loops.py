@@ -54,7 +54,7 @@ def test_flash_does_not_grow_with_the_steps():
         calib = floats.noise(source, 4)["x"][:, 0]
         return capsc.compile(source, calib=calib, target="cortex-m4").profile()
 
-    short, long = profile(8), profile(64)
+    short, long = profile(16), profile(64)  # both long enough to keep weights in RAM
     assert long.weight_bytes == short.weight_bytes
     assert long.code_bytes <= short.code_bytes + 16, "the offsets may need longer instructions"
 

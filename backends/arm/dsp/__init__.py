@@ -3,8 +3,8 @@
 import onnx_ir as ir
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variants
-from capsc.backends.arm.dsp import conv_16bit, general, loop_nest, state_filter
-from capsc.backends.arm.dsp.add import add
+from capsc.backends.arm.dsp import conv_16bit, general, loop_dense, loop_nest, state_filter
+from capsc.backends.arm.dsp.add import add, add_in_loop
 from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
 from capsc.backends.arm.dsp.depthwise_direct import depthwise_direct
@@ -21,7 +21,12 @@ from capsc.ir.plan import Layer
 
 class Dsp(Portable):
     def kernels(self) -> list[Kernel]:
+        in_loops = [
+            Kernel("dsp.loop_add", [QAdd], add_in_loop, ANY_WIDTH),
+            Kernel("dsp.loop_dense", [QConv], loop_dense.dense, ANY_WIDTH),
+        ]
         return [
+            *(in_loops if self.in_loop and self._is_small_core else []),
             *general.KERNELS,
             state_filter.KERNEL,
             loop_nest.kernel(self.target.dual_issue),
@@ -38,8 +43,13 @@ class Dsp(Portable):
     def legalize(self, integer: ir.Model, arena_goal: int | None) -> None:
         """The larger cores have a data cache, and a user who sets a goal has no RAM to spare."""
         super().legalize(integer, arena_goal)
-        if arena_goal is None and self.target.family == "dsp" and not self.target.dual_issue:
+        if arena_goal is None and self._is_small_core:
             keep_weights_in_ram(integer)
+
+    @property
+    def _is_small_core(self) -> bool:
+        """Whether it issues one instruction at a time, and has no vectors and no data cache."""
+        return self.target.family == "dsp" and not self.target.dual_issue
 
     def templates(self, calls_library: bool) -> Templates:
         return Templates((__name__, "capsc.backends.arm"))

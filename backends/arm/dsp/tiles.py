@@ -98,10 +98,13 @@ def offset_of(op: RequantizingOp) -> int:
     return op.zero_point if _is_one_saturation(op) else op.zero_point - op.low
 
 
-def round_sum(f: Function, op: RequantizingOp, register: str, multiplier: str, offset: str) -> None:
-    """Requantize and clamp the sum in `register`, which is already shifted left."""
+def round_sum(
+    f: Function, op: RequantizingOp, register: str, multiplier: str, offset: str | None
+) -> None:
+    """Requantize and clamp the sum in `register`, already shifted left. No `offset` is zero."""
     highest = (1 << op.bits - 1) - 1
-    f(f"smmlar {register}, {register}, {multiplier}, {offset}")
+    operands = f"{register}, {register}, {multiplier}"
+    f(f"smmlar {operands}, {offset}" if offset else f"smmulr {operands}")
     if _is_one_saturation(op):
         f(
             f"usat {register}, #{op.bits - 1}, {register}"
