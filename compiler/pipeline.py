@@ -7,7 +7,6 @@ from typing import Any
 
 import onnx_ir as ir
 
-from capsc.backends.api import Backend
 from capsc.compiler import accuracy, flash, report, routing_cost, sliding, widths
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
@@ -29,8 +28,6 @@ from capsc.passes.simplify import simplify
 from capsc.passes.slide.rewrite import description_of
 from capsc.passes.tune import Tuner, fidelity
 from capsc.passes.tune.closeness import Closeness
-
-STACK_BYTES = Backend.stack_bytes
 
 
 def prepare(model: ir.Model, samples: Samples | None) -> None:

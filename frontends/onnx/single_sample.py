@@ -143,6 +143,9 @@ class SingleSample:
     def _first_sample(self, value: ir.Value, place: Place) -> ir.Value:
         indices = place.indices(shape_of(value)[place.axis], self.batch, 0)
         if (array := constant_of(value)) is not None:
+            by_sample = np.moveaxis(array, place.axis, 0).reshape(place.outer, self.batch, -1)
+            if (by_sample != by_sample[:, :1]).any():
+                raise Unsupported("its constant differs from sample to sample.")
             return self._b.constant(array.take(indices, place.axis))
         return self._b("Gather", value, self._b.constant(indices), axis=place.axis)
 

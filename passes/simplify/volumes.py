@@ -74,7 +74,8 @@ def _conv(r: Rewrite, node: ir.Node, x: ir.Value) -> ir.Value:
     )
     (top, left), (bottom, right) = pads[:, -2:].tolist()
     span = (weights.shape[2] - 1) * dilations[0] + 1
-    pitch = -(-(top + height + bottom) // strides[0])  # output rows for each image
+    # Output rows for each image. The zeros below one image serve as those above the next.
+    pitch = max(-(-(height + max(top, bottom)) // strides[0]), rows)
     x = r.reshape(x, (images, channels, height, width))
     x = r.transpose(r.pad(x, 2, top, pitch * strides[0] - top - height), (1, 0, 2, 3))
     tall = r.reshape(x, (1, channels, images * pitch * strides[0], width))

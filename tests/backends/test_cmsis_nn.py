@@ -106,7 +106,7 @@ def mixed_model(seed, rounds, *more):
 
 def library_calls(model):
     kernels = select_kernels(layers_of(model.graph), TARGETS["cortex-m4"], "cmsis-nn")
-    return Counter(kernel.library_call for kernel in kernels.values())
+    return Counter(variants[0].library_call for variants in kernels.values())
 
 
 def check(model, target, **options):

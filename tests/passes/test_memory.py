@@ -125,7 +125,7 @@ def test_a_budget_keeps_room_for_the_stack_or_says_that_it_cannot():
         return pipeline.emit(model, pipeline.Settings(M4, ram=budget))[1].arena_bytes
 
     assert arena(10**6) == fastest
-    assert smallest <= arena(fastest) <= fastest - pipeline.STACK_BYTES
+    assert smallest <= arena(fastest) <= fastest - backends.Backend.stack_bytes
     with pytest.warns(CapscWarning, match="stack"):
         assert arena(smallest) == smallest
     with pytest.raises(CapscError, match=f"{smallest} bytes, set by layer 'QConv"):

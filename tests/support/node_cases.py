@@ -4,12 +4,14 @@ import functools
 import re
 import warnings
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import onnx
 from onnx.backend.test.case.node import collect_testcases
 from onnx.reference import ReferenceEvaluator
 
+from capsc.compiler import accuracy
 from capsc.frontends import load_model
 from capsc.ir.builder import qparams
 from capsc.ir.errors import CapscError
@@ -39,7 +41,9 @@ class Outcome:
 def outcomes():
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return [_outcome(case) for case in collect_testcases(None) if _applies(case)]
+        # The search for a flag to advise would compile most of these noisy cases five times.
+        with mock.patch.object(accuracy, "_search", lambda now, *_: ((), now)):
+            return [_outcome(case) for case in collect_testcases(None) if _applies(case)]
 
 
 def _applies(case):

@@ -10,6 +10,7 @@ from capsc.ir.session import Session
 from support import shared
 from support.capsnets import capsnet
 from support.dialects import draw
+from support.floats import model_of
 from support.graphs import op_types, parse
 
 pytestmark = pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
@@ -282,3 +283,9 @@ def test_a_negative_axis_in_a_permutation_counts_from_the_end():
     x = np.arange(24, dtype="f").reshape(1, 2, 3, 4)
     y = Session(to_proto(load_model(parse(text))))({"x": x})["y"]
     np.testing.assert_array_equal(y, x.transpose(0, 3, 1, 2), strict=True)
+
+
+def test_a_constant_that_differs_along_the_batch_is_not_cut_to_its_first_row():
+    proto = model_of("m (float[3,4] x) => (float[3,4] y) { y = PRelu(x, s) }", s=(3, 4))
+    with pytest.raises(CapscError, match=r"fixed batch of 3.*PRelu"):
+        load_model(proto)

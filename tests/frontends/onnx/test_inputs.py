@@ -10,7 +10,7 @@ import capsc
 from capsc.compiler.cli.commands import main
 from capsc.frontends import ImportOptions, load_model
 from capsc.frontends.data.sizes import completed
-from capsc.ir.errors import CapscError, UsageError
+from capsc.ir.errors import CapscError, CapscWarning, UsageError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
@@ -91,7 +91,8 @@ def test_stored_samples_complete_a_shape(stored, sizes, shape):
 )
 def test_streaming_models_load_with_their_state_as_inputs(name, options):
     source = onnx.load(shared(f"field/{name}.onnx"))
-    model = load_model(source, ImportOptions(**options))
+    with pytest.warns(CapscWarning, match="--state"):
+        model = load_model(source, ImportOptions(**options))
     rng = np.random.default_rng(0)
     feeds = {k: rng.normal(0, 0.2, shape).astype("f") for k, shape in input_shapes(model).items()}
     expected = Session(source)(

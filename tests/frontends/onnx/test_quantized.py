@@ -71,7 +71,8 @@ def test_where_no_mean_ends_in_a_half_the_outputs_are_the_sources_to_a_step(styl
 @pytest.mark.parametrize("style", ["QDQ int8", "QDQ per channel", "QOperator int8"])
 def test_scales_and_integer_weights_are_kept_even_with_data(style):
     source = quantized(MODELS["residual"], **STYLES[style])
-    build = capsc.compile(source, "host", calib=3 * inputs_for(source, 16, 3))
+    with pytest.warns(capsc.CapscWarning, match="whose scale the source model fixed"):
+        build = capsc.compile(source, "host", calib=3 * inputs_for(source, 16, 3))
     stored = constants(source)
     shift = 128 * (stored["x_zero_point"].dtype == np.uint8)
     assert build.inputs[0]["scale"] == stored["x_scale"]

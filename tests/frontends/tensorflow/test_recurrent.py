@@ -1,17 +1,13 @@
 """Recurrent layers, state, fixed batches and the causes of failures, in both versions of Keras."""
 
-import json
-
 import numpy as np
 import pytest
 
-from capsc.frontends import ImportOptions, tensorflow
-from capsc.frontends.onnx import canonicalize
 from capsc.ir.errors import CapscError
 from capsc.ir.graph import shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.session import Session
-from capsc.ir.state import STATE_KEY
+from capsc.ir.state import states_of
 from capsc.passes.naming import name_layers
 from capsc.passes.simplify import simplify
 from support import shared
@@ -41,10 +37,8 @@ def save(keras, source, folder):
 
 
 def with_state(source, **given):
-    options = ImportOptions(**given)
-    model = canonicalize(tensorflow.to_onnx(source, options), options)
-    pairs = json.loads(model.metadata_props.get(STATE_KEY, "[]"))
-    return model, {pair["input"]: pair["output"] for pair in pairs}
+    model = imported(source, **given)
+    return model, {x.name: y.name for x, y in states_of(model.graph)}
 
 
 def test_every_form_of_layer_is_one_node_for_each_direction(keras):

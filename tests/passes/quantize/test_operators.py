@@ -18,7 +18,8 @@ def test_no_node_test_is_wrong_and_the_manual_has_their_counts():
     assert operator_table.PAGE.read_text() == operator_table.page(), "run `make operators`"
 
 
-@pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning")
+# Untrained networks have outputs that hardly vary, and so are rightly warned of.
+@pytest.mark.filterwarnings("error::capsc.ir.errors.CapscWarning", "ignore:The output .* loses")
 @pytest.mark.parametrize("first", range(0, 24, 8))
 def test_random_cnns_follow_onnxruntime_and_their_c_is_exact(first):
     model = floats.side_by_side([assert_follows(cnn(seed), 25) for seed in range(first, first + 8)])
