@@ -114,14 +114,16 @@ def _take_label(found: Columns, head: Head, spare: list[int], texts: list[int], 
     named = [at for at in named if not _has_sibling(words(names[at]), "z", axes)]
     sure = [at for at in named if not _has_sibling(words(names[at]), "x", axes)]
     others = len(found.features) - sum(at not in named for at in texts)
-    others -= sum(_counts(head, at) for at in found.features if head.names and at not in texts)
+    counters = sum(_counts(head, at) for at in found.features if head.names and at not in texts)
+    # How many of those columns are no features: one named `t` may be a feature or the time.
+    excess = range(others - counters - size, others - size + 1)
     for candidates in (named, sure):
-        if len(candidates) > 1 and others - len(candidates) == size:
+        if len(candidates) > 1 and len(candidates) in excess:
             found.targets = candidates
             break
     else:
         plain = [at for at in named if "y" not in re.split(r"[\W\d]+", words(names[at]))]
-        named = plain or (named if others == size + 1 else sure if others != size else [])
+        named = plain or (named if 1 in excess else [] if 0 in excess else sure)
         named = named or [at for at in texts if at in spare and _holds_names(head, at)]
         found.label = named[0] if len(named) == 1 and head.width > 1 else None
     found.features = [at for at in found.features if at not in (*found.targets, found.label)]

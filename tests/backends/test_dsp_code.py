@@ -76,9 +76,8 @@ def test_no_access_is_unaligned(generator, data):
     def on_access(cpu, kind, address, size, *_):
         accesses.add(address % min(size, 4))
 
-    with device(
-        model, "cortex-m4", optimization="-O0", time_limit=300
-    ) as loaded:  # a hook on each access is slow
+    # A hook on every access makes the emulator slow.
+    with device(model, "cortex-m4", optimization="-O0", time_limit=300) as loaded:
         machine, _ = routines(loaded)
         machine._cpu.hook_add(unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE, on_access)
         loaded.run([feed[0].tobytes() for feed in stimuli(model).values()])

@@ -27,7 +27,7 @@ SPELLINGS = {
         "e = Exp(s) t = ReduceSum<keepdims=0>(e, last) u = Unsqueeze(t, last) y = Div(e, u)",
         "Softmax",
     ),
-    "log_sum": (f"{SUM} l = Log(total) y = Sub(s, l)", "ReduceMax"),
+    "log_sum": (f"{SUM} l = Log(total) y = Sub(s, l)", "Nest"),
     "softplus": ("e = Exp(s) g = Add(e, one) y = Log(g)", "Curve"),
     "log_sigmoid": ("h = Mul(s, third) p = Sigmoid(h) y = Log(p)", "Curve"),
 }
