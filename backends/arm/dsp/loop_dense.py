@@ -41,8 +41,8 @@ def dense(layer: Layer, op: QConv) -> Variants:
     parts = [row_pairs.paired(rows[n : n + _ROWS]) for n in range(0, len(rows), _ROWS)]
     biases, multipliers = (x.reshape(-1, _ROWS).copy() for x in (op.bias, op.multiplier))
     if bits == 16 and inputs % 2 == 0 and reach.max() < 2**31:
-        columns = (parts, *[biases] * bool(biases.any()), multipliers)
-        return _variants(layer, op, columns, _from_memory)
+        ends = (biases, multipliers) if biases.any() else (multipliers,)
+        return _variants(layer, op, (parts, *ends), _from_memory)
     if bits == 8 and inputs <= 2 * len(_HELD) and reach.max() < 2**23:
         biases[:, 1::2] = 256 * biases[:, 1::2].astype(np.int64) + biases[:, 0::2]
         return _variants(layer, op, (biases, parts, multipliers), _from_registers)

@@ -91,7 +91,7 @@ def _fields(ctx: EmitContext, block: Block) -> dict[str, Field]:
         table = ctx.array("distinct_weights", np.pad(repeats.distinct.ravel(), (0, 8)))
         for name in sorted(symbols.keys() & {"predict", "predict_evenly"}):
             symbols[name] = _indirect(ctx, name, symbols[name], table, stride)
-        weights = repeats.index.astype(np.uint16)
+        weights = repeats.kinds.astype(np.uint16)
         stride = weights.itemsize
     routing = routing_fields(ctx, stored, weights[None]) | {"block": block.length}
     return {
