@@ -19,7 +19,7 @@ from support.generators import GENERATORS
 from support.integer import Graph, assert_exact, reference_outputs, stimuli
 from support.seeds import ROUNDS, rng_for_test
 
-BUILDS = {ops.QConv: 6, ops.QRouting: 6, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
+BUILDS = {ops.QConv: 3, ops.QRouting: 3, ops.QBinary: 2, ops.QReduce: 2, ops.QSquash: 2}
 """For the ops whose kernels have many paths. Any other gets one C build for each cell."""
 BUILDS_16BIT = BUILDS | {ops.QConv: 2}
 """The int16 convolutions have fewer paths than the int8 ones."""

@@ -124,7 +124,7 @@ def test_a_mismatch_names_the_first_layer_that_differs(cli, here):
 
 def test_names_are_neither_markup_nor_escapes(cli, here):
     model = onnx.load("small.onnx")
-    model.graph.node[0].name = "[/red]:smile:\x1b[2J"
+    model.graph.node[0].name = "net/[/red]:smile:\x1b[2J/Conv"
     onnx.save(model, "odd.onnx")
     result = cli("odd.onnx", "-t", "host", *DATA)
     assert "[/red]:smile:\\x1b[2J" in result.stdout

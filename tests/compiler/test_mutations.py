@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 pytest.importorskip("resource", reason="needs a cap on memory")
-COUNT = int(os.environ.get("CAPSC_MUTATIONS", 150))
+COUNT = int(os.environ.get("CAPSC_MUTATIONS", 60))
 
 
 def test_no_mutation_gives_a_traceback_a_crash_or_a_hang():

@@ -43,7 +43,8 @@ def test_the_report_draws_both_outputs_of_a_layer():
 def test_a_mismatch_in_a_second_output_names_it():
     wanted = [np.int8([[1, 2]]), np.int8([[3, 4]]), np.int16([[500, 600]]), np.int8([[7]])]
     got = [*wanted[:2], np.int16([500, 601]), np.int8([8])]
-    device = SimpleNamespace(trace=lambda inputs: [x.tobytes() for x in got])
+    traced = [x.tobytes() for x in got]
+    device = SimpleNamespace(replay=lambda earlier: None, trace=lambda inputs: traced)
     layers = [
         {"name": "before", "output": {"tensor": "x"}},
         {"name": "cell", "outputs": [{"tensor": "sequence"}, {"tensor": "last"}]},
@@ -65,7 +66,7 @@ def test_a_mismatch_in_a_second_output_names_it():
         ({}, np.int8([-128, 3, 127])),
         ({"type": "uint8"}, np.uint8([0, 3, 255])),
         ({"type": "int16"}, np.int16([-399, 3, 401])),
-        ({"type": "float32"}, np.float32([-399, 3.25, 401])),
+        ({"type": "float32"}, np.float32([-200, 1.125, 200])),  # holds the real values
     ],
 )
 def test_a_ports_width_comes_from_the_port(kind, stored):
