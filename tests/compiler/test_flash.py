@@ -30,13 +30,14 @@ def replayed(choices, **options):
 
 @pytest.mark.parametrize("target", ["cortex-m4", "rv32imc"])
 def test_code_and_weights_fit_and_stay_exact(target):
-    build = fitted(target)
+    # The samples held aside must be enough to estimate an SNR within 3 dB.
+    build = capsc.compile(trained.cnn(), target, calib=trained.pictures(256), flash=BUDGET)
     assert build.manifest["choices"]
     assert build.profile().flash_bytes <= build.manifest["flash"]["bytes"] <= BUDGET
     result = build.validate(trained.pictures(20, seed=2))
     assert result.mismatches == 0
     cost = build.manifest["choices_cost"]
-    assert cost["samples"] == 8
+    assert cost["samples"] == 34
     assert cost["before"]["snr_db"]["scores"] > cost["after"]["snr_db"]["scores"]
     assert result.snr_db["scores"] == pytest.approx(cost["after"]["snr_db"]["scores"], abs=3)
 
