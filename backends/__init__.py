@@ -1,39 +1,50 @@
 """A planned integer graph to C. This file is the one place that lists the backends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from capsc.backends.api import Backend, Variants
 from capsc.backends.arm.cmsis_nn import CmsisNn
 from capsc.backends.arm.dsp import Dsp
 from capsc.backends.arm.helium import Helium
+from capsc.backends.arm.v6m import V6m
+from capsc.backends.arm.v7m import V7m
 from capsc.backends.portable import Portable
 from capsc.backends.riscv.pulp import Pulp, PulpNn
+from capsc.backends.riscv.rv32 import Rv32
 from capsc.ir.errors import UsageError
 from capsc.ir.plan import Layer
 from capsc.ir.targets import TARGETS, Family, Kernels, Target
 
 __all__ = ["Backend", "backend_for"]
 
-_BACKENDS: dict[tuple[Kernels, Family], Callable[[Target], Backend]] = {
-    ("native", "portable"): Portable,
-    ("native", "dsp"): Dsp,
-    ("native", "helium"): Helium,
-    ("native", "pulp"): Pulp,
-    ("cmsis-nn", "portable"): lambda target: CmsisNn(Portable(target)),
-    ("cmsis-nn", "dsp"): lambda target: CmsisNn(Dsp(target)),
-    ("cmsis-nn", "helium"): lambda target: CmsisNn(Helium(target)),
-    ("pulp-nn", "pulp"): PulpNn,
+_NATIVE: dict[Family, type[Backend]] = {
+    "portable": Portable,
+    "v6m": V6m,
+    "v7m": V7m,
+    "dsp": Dsp,
+    "helium": Helium,
+    "rv32": Rv32,
+    "pulp": Pulp,
 }
+_SINGLE_CORE = [family for family in _NATIVE if family != "pulp"]
+_BACKENDS: dict[Kernels, tuple[Collection[Family], Callable[[Target], Backend]]] = {
+    "native": (_NATIVE, lambda target: _NATIVE[target.family](target)),
+    "portable": (_SINGLE_CORE, Portable),
+    "cmsis-nn": (_SINGLE_CORE, lambda target: CmsisNn(backend_for(target))),
+    "pulp-nn": (["pulp"], PulpNn),
+}
+"""For each choice of kernels, the families that it serves and its backend."""
 
 
 def backend_for(target: Target, kernels: Kernels = "native") -> Backend:
-    if (kernels, target.family) not in _BACKENDS:
-        served = [name for name, each in TARGETS.items() if (kernels, each.family) in _BACKENDS]
+    families, backend = _BACKENDS[kernels]
+    if target.family not in families:
+        served = [name for name, each in TARGETS.items() if each.family in families]
         raise UsageError(
             f"--kernels {kernels} is not for {target.name}.",
             f"Leave it out, or choose a target from: {', '.join(served)}.",
         )
-    return _BACKENDS[kernels, target.family](target)
+    return backend(target)
 
 
 def select_kernels(

@@ -17,7 +17,7 @@ from capsc.compiler.settings import Settings
 from capsc.compiler.validation.scoring import Score
 from capsc.ir.data import Batch
 from capsc.ir.errors import CapscWarning
-from capsc.ir.targets import TARGETS
+from capsc.ir.targets import LIBRARIES, TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
 
@@ -118,7 +118,7 @@ class _Sizes:
     def _measure(self, choices: Choices) -> int:
         settings = self.settings
         program, plan = emit(self.finished(choices), settings)
-        if settings.kernels != "native" and settings.library is None:
+        if settings.kernels in LIBRARIES and settings.library is None:
             warnings.warn(
                 f"The flash budget allows {_LIBRARY_BYTES:,} bytes for the code, which cannot be "
                 f"measured without {settings.kernels}. Pass --library with your copy.",

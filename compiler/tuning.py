@@ -8,6 +8,7 @@ from capsc.compiler import flash, widths
 from capsc.compiler.ranges import find_ranges
 from capsc.compiler.settings import Settings
 from capsc.ir.data import Samples
+from capsc.ir.targets import LIBRARIES
 from capsc.passes.quantize.prequantized import release_qparams
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner
@@ -35,7 +36,7 @@ def tuned(
         widths.widen_within_budgets(tuner, settings, say)
         return tuner
 
-    if settings.kernels == "native" or settings.activations != "auto" or samples is None:
+    if settings.kernels not in LIBRARIES or settings.activations != "auto" or samples is None:
         return attempt(model, settings.activations != "16")
     constrained = attempt(model.clone(), True)
     before = _closeness(constrained)

@@ -5,10 +5,11 @@ from typing import Literal
 
 from capsc.ir.errors import UsageError
 
-Family = Literal["portable", "dsp", "helium", "pulp"]
-Kernels = Literal["native", "cmsis-nn", "pulp-nn"]
-"""Whose kernels a build calls where it can: capsc's own, or a library that the user supplies."""
-
+Family = Literal["portable", "v6m", "v7m", "dsp", "helium", "rv32", "pulp"]
+Kernels = Literal["native", "portable", "cmsis-nn", "pulp-nn"]
+"""What a build calls where it can: capsc's tuned kernels, its plain C99 ones, or a library's."""
+LIBRARIES: tuple[Kernels, ...] = ("cmsis-nn", "pulp-nn")
+"""The kernels that the user supplies."""
 
 _KIB = 1024
 
@@ -56,14 +57,14 @@ TARGETS = {
     target.name: target
     for target in (
         Target("host", "This computer", "portable"),
-        Target("cortex-m0plus", "Armv6-M", "portable"),
-        Target("cortex-m3", "Armv7-M", "portable"),
+        Target("cortex-m0plus", "Armv6-M", "v6m"),
+        Target("cortex-m3", "Armv7-M", "v7m"),
         Target("cortex-m4", "Armv7E-M", "dsp"),
         Target("cortex-m7", "Armv7E-M", "dsp", dual_issue=True),
         Target("cortex-m33", "Armv8-M with the DSP extension", "dsp"),
         Target("cortex-m55", "Armv8.1-M with Helium", "helium"),
         Target("cortex-m85", "Armv8.1-M with Helium", "helium"),
-        Target("rv32imc", "32-bit RISC-V", "portable"),
+        Target("rv32imc", "32-bit RISC-V", "rv32"),
         Target("gap8", "GreenWaves GAP8", "pulp", cluster=Cluster(64 * _KIB, 512 * _KIB)),
         Target("gap9", "GreenWaves GAP9", "pulp", cluster=Cluster(128 * _KIB, 1536 * _KIB, 9)),
         Target("pulp-open", "PULP-open", "pulp", cluster=Cluster(64 * _KIB, 512 * _KIB)),

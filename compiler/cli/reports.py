@@ -21,7 +21,7 @@ from capsc.compiler.cli.formatting import (
     short,
 )
 from capsc.compiler.cli.terminal import out
-from capsc.ir.targets import TARGETS
+from capsc.ir.targets import LIBRARIES, TARGETS
 
 if TYPE_CHECKING:
     from capsc import Analysis, Build, Profile
@@ -62,7 +62,7 @@ def show_build(build: Build, folder: Path) -> None:
         _show_choices(build, folder)
     line(f"\nWrote {folder / build.name}.c for {build.target}.", "green")
     data = "" if build.has_test_data else " --data DATA"
-    library = "" if build.manifest["kernels"] == "native" else " --library FOLDER"
+    library = " --library FOLDER" if build.manifest["kernels"] in LIBRARIES else ""
     line(f"Next: capsc validate {shlex.quote(str(folder))}{data}{library}", "dim")
 
 

@@ -24,8 +24,10 @@ Fields = Mapping[str, Field]
 
 _HELIUM_CHANNELS = 124
 """Its depthwise kernel for Helium packs four windows of this many channels."""
-_CYCLES_PER_MAC: dict[Family, float] = {"portable": 6, "dsp": 2.7, "helium": 0.5}
+_CYCLES_PER_MAC: dict[Family, float] = {"dsp": 2.7, "helium": 0.5}
 """Rough means of its convolutions on the benchmark networks. Depthwise layers take double."""
+_CYCLES_PER_SCALAR_MAC = 6
+"""The same, on a core with no SIMD."""
 _POOL_TAP_CYCLES, _ADD_VALUE_CYCLES, _SOFTMAX_VALUE_CYCLES = 8, 70, 500
 """Orders of magnitude. Each library call has one variant, so these steer no choice."""
 
@@ -106,7 +108,8 @@ def _windowed(
 def _conv(family: Family, layer: Layer, op: QConv) -> Variants:
     if not takes(layer):
         return []
-    cycles = round(op.macs(*layer.input_shapes) * _CYCLES_PER_MAC[family])
+    mac_cycles = _CYCLES_PER_MAC.get(family, _CYCLES_PER_SCALAR_MAC)
+    cycles = round(op.macs(*layer.input_shapes) * mac_cycles)
     one_pixel = op.is_pointwise and layer.input_shapes[0][1:3] == (1, 1)
     if one_pixel and not np.ptp(op.multiplier):
         return _dense(layer, op, cycles)
@@ -137,7 +140,7 @@ def _depthwise(family: Family, layer: Layer, op: QConv, cycles: int) -> Variants
     elif family == "helium":
         size = 4 * _HELIUM_CHANNELS * taps
     else:
-        unstaged = family == "portable" or (op.window == (3, 3) and max(op.pads[:2]) <= 1)
+        unstaged = family != "dsp" or (op.window == (3, 3) and max(op.pads[:2]) <= 1)
         size = 0 if unstaged else 2 * channels * taps
 
     def fields(ctx: EmitContext) -> Fields:
