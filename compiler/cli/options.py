@@ -150,7 +150,7 @@ settings = _together(
     click.option(
         "--kernels",
         type=click.Choice(get_args(Kernels)),
-        help="portable is plain C99 for any compiler. The last two are libraries.  [default: native]",
+        help="portable is plain C99. The last two are libraries.  [default: native]",
     ),
     click.option(
         "--input-type",
