@@ -143,7 +143,7 @@ static void squash_sums(const pass_state *pass, int8_t *arena, int32_t top, int3
     for (int32_t j = top; j < bottom; j++) {
         for (int32_t d = left; d < right; d++) {
             const int32_t s = (int32_t)pass->sums[j * padded + d];
-            q += (uint64_t)((int64_t)s * s);
+            q += (uint64_t)capsc_product(s, s);
         }
     }
     int32_t shift;

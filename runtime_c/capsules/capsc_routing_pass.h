@@ -23,7 +23,7 @@ enum { CAPSC_ROUTING_SUM_SHIFT = 34 /* the fraction bits of the scale of a sum *
 
 /* round(value * gain / 2^shift), for an int32 `value`: one value of a squashed capsule. */
 #define CAPSC_ROUTING_SQUASH(value, gain, shift)                                                   \
-    (((int32_t)((int64_t)(value) * (2 * (gain)) >> (shift)) + 1) >> 1)
+    (((int32_t)(capsc_product(value, 2 * (gain)) >> (shift)) + 1) >> 1)
 
 /* One value of the next V: a squashed `value`, added to the `earlier` one or in its place. */
 #define CAPSC_ROUTING_NEXT_AGREEMENT(layer, earlier, value, limit)                                 \
@@ -45,7 +45,7 @@ CAPSC_INLINE int32_t capsc_routing_sigmoid(const int16_t *table, int32_t logit, 
 
 /* round(sum * scale / 2^34): a sum of couplings times predictions, as a value to be squashed. */
 CAPSC_INLINE int32_t capsc_routing_scale(int64_t sum, int64_t scale) {
-    return (int32_t)((sum * scale + (1LL << (CAPSC_ROUTING_SUM_SHIFT - 1))) >>
+    return (int32_t)((capsc_product_64(sum, scale) + (1LL << (CAPSC_ROUTING_SUM_SHIFT - 1))) >>
                      CAPSC_ROUTING_SUM_SHIFT);
 }
 

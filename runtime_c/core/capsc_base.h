@@ -49,6 +49,60 @@ CAPSC_INLINE int32_t capsc_run_end(capsc_range part, int32_t run, int32_t extent
     return part.end < (run + 1) * extent ? part.end : (run + 1) * extent;
 }
 
+/* Long products. Armv6-M has no instruction for one, and the compiler's library would multiply all
+ * 64 bits of both sides. So kernels write these names, and never `*`, for a product of 64 bits:
+ *   capsc_product(a, b)           int32 by int32
+ *   capsc_unsigned_product(a, b)  uint32 by uint32
+ *   capsc_product_64(a, b)        int64 by int64, for a product that fits
+ *   capsc_high_product(a, b)      int32 by int32, over 2^32 and rounded, with ties upwards */
+#if defined(__ARM_ARCH_ISA_THUMB) && __ARM_ARCH_ISA_THUMB == 1
+/* The upper word of a * b, from four 16-bit products. */
+CAPSC_INLINE int32_t capsc_upper_word(int32_t a, int32_t b, int is_rounded) {
+    const int32_t a_low = a & 0xFFFF, a_high = a >> 16, b_low = b & 0xFFFF, b_high = b >> 16;
+    const int32_t first = a_high * b_low + (int32_t)((uint32_t)a_low * (uint32_t)b_low >> 16);
+    const int32_t second = a_low * b_high + (first & 0xFFFF);
+    const int32_t upper = a_high * b_high + (first >> 16);
+    return upper + (is_rounded ? ((second >> 15) + 1) >> 1 : second >> 16);
+}
+
+CAPSC_INLINE int32_t capsc_high_product(int32_t a, int32_t b) {
+    return capsc_upper_word(a, b, 1);
+}
+
+CAPSC_INLINE int64_t capsc_product(int32_t a, int32_t b) {
+    const uint64_t upper = (uint32_t)capsc_upper_word(a, b, 0);
+    return (int64_t)(upper << 32 | (uint32_t)a * (uint32_t)b);
+}
+
+CAPSC_INLINE uint64_t capsc_unsigned_product(uint32_t a, uint32_t b) {
+    const uint32_t first = (a >> 16) * (b & 0xFFFF) + ((a & 0xFFFF) * (b & 0xFFFF) >> 16);
+    const uint32_t second = (a & 0xFFFF) * (b >> 16) + (first & 0xFFFF);
+    const uint64_t upper = (a >> 16) * (b >> 16) + (first >> 16) + (second >> 16);
+    return upper << 32 | a * b;
+}
+
+CAPSC_INLINE int64_t capsc_product_64(int64_t a, int64_t b) {
+    const uint64_t crossed = (uint32_t)a * (uint32_t)(b >> 32) + (uint32_t)(a >> 32) * (uint32_t)b;
+    return (int64_t)(capsc_unsigned_product((uint32_t)a, (uint32_t)b) + (crossed << 32));
+}
+#else
+CAPSC_INLINE int64_t capsc_product(int32_t a, int32_t b) {
+    return (int64_t)a * b;
+}
+
+CAPSC_INLINE int32_t capsc_high_product(int32_t a, int32_t b) {
+    return (int32_t)((capsc_product(a, b) + 0x80000000LL) >> 32);
+}
+
+CAPSC_INLINE uint64_t capsc_unsigned_product(uint32_t a, uint32_t b) {
+    return (uint64_t)a * b;
+}
+
+CAPSC_INLINE int64_t capsc_product_64(int64_t a, int64_t b) {
+    return a * b;
+}
+#endif
+
 /* How a sum becomes a result: clamp(round(sum * 2^shift * multiplier / 2^32) + zero_point).
  * The multiplier is an int32 from 0 to 2^31 - 1, and ties round upwards.
  * The compiler has proved that sum * 2^shift fits 32 bits. */
@@ -65,8 +119,8 @@ CAPSC_INLINE int32_t capsc_clamp(int32_t x, int32_t low, int32_t high) {
 
 CAPSC_INLINE int32_t capsc_requantize_sum(int32_t sum, int32_t multiplier,
                                           const capsc_requantization *r) {
-    const int64_t product = (int64_t)(int32_t)((uint32_t)sum << r->shift) * multiplier;
-    return capsc_clamp((int32_t)((product + 0x80000000LL) >> 32) + r->zero_point, r->low, r->high);
+    const int32_t scaled = capsc_high_product((int32_t)((uint32_t)sum << r->shift), multiplier);
+    return capsc_clamp(scaled + r->zero_point, r->low, r->high);
 }
 
 /* The same, for a sum that may not fit 32 bits once shifted. */

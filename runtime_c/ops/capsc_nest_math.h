@@ -60,14 +60,9 @@ CAPSC_INLINE int32_t capsc_nest_clamp64(int64_t x, int32_t low, int32_t high) {
 }
 
 #if defined(__ARM_ARCH_ISA_THUMB) && __ARM_ARCH_ISA_THUMB == 1
-/* a * b from four 16-bit products, where the core has no long multiply. */
+/* With no long multiply, a product is too much code to repeat. */
 CAPSC_NEST_ROUTINE int64_t capsc_nest_product(int32_t a, int32_t b) {
-    const int32_t a_low = a & 0xFFFF, a_high = a >> 16, b_low = b & 0xFFFF, b_high = b >> 16;
-    const uint32_t lows = (uint32_t)a_low * (uint32_t)b_low;
-    const int32_t first = a_high * b_low + (int32_t)(lows >> 16);
-    const int32_t second = a_low * b_high + (first & 0xFFFF);
-    const int32_t high = a_high * b_high + (first >> 16) + (second >> 16);
-    return (int64_t)((uint64_t)(uint32_t)high << 32 | (uint32_t)a * (uint32_t)b);
+    return capsc_product(a, b);
 }
 #else
 CAPSC_INLINE int64_t capsc_nest_product(int32_t a, int32_t b) {

@@ -47,7 +47,7 @@ void capsc_normalize_part(const capsc_normalize *layer, int8_t *arena, int32_t y
         const int32_t *const row = l.parameters + 4 * capsc_channel_next(&l.channels, &cursor);
         const int32_t exponent = row[0], centre = row[1], multiplier = row[2], level = row[3];
         const int32_t offset = load_fixed(input, n, l.input_type, exponent) - centre;
-        const int64_t result = (((int64_t)offset * multiplier + (1 << 23)) >> 24) + level;
+        const int64_t result = ((capsc_product(offset, multiplier) + (1 << 23)) >> 24) + level;
         capsc_store(output, n, l.output_bytes,
                     result < low    ? low
                     : result > high ? high

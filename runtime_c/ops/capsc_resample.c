@@ -18,8 +18,8 @@ static void blend(const capsc_resample *layer, int8_t *pixel, const int8_t *abov
     }
     const capsc_i16 *const a = (const capsc_i16 *)above, *const b = (const capsc_i16 *)below;
     for (int32_t c = 0; c < channels; c++) {
-        const int64_t sum = (int64_t)a[c] * w00 + (int64_t)a[c + right] * w01 +
-                            (int64_t)b[c] * w10 + (int64_t)b[c + right] * w11;
+        const int64_t sum = capsc_product(a[c], w00) + capsc_product(a[c + right], w01) +
+                            capsc_product(b[c], w10) + capsc_product(b[c + right], w11);
         capsc_store(pixel, c, 2, (int32_t)((sum + ONE * ONE / 2) >> 2 * BITS));
     }
 }

@@ -6,10 +6,11 @@ enum { KEPT = 32 }; /* powers that the second pass need not compute again */
 /* A difference of inputs, in 2^-16 powers of two. */
 CAPSC_INLINE int32_t distance(uint32_t steps, uint32_t slope, int32_t shift) {
     if ((uint32_t)(shift - 16) < 32) { /* the usual case, which needs no 64-bit shift */
-        const uint32_t t = (uint32_t)((uint64_t)(steps << 16) * slope >> 32) >> (shift - 16);
+        const uint32_t t =
+            (uint32_t)(capsc_unsigned_product(steps << 16, slope) >> 32) >> (shift - 16);
         return (int32_t)(t < FARTHEST ? t : FARTHEST);
     }
-    const uint64_t t = (uint64_t)steps * slope >> shift;
+    const uint64_t t = capsc_unsigned_product(steps, slope) >> shift;
     return (int32_t)(t < FARTHEST ? t : FARTHEST);
 }
 

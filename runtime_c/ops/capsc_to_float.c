@@ -29,7 +29,7 @@ void capsc_to_float_part(const capsc_to_float *layer, int8_t *arena, int32_t y, 
         const int32_t *const row = l.parameters + 3 * capsc_channel_next(&l.channels, &cursor);
         const int32_t exponent = row[0], multiplier = row[1], offset = row[2];
         const int32_t x = (capsc_load(input, n, l.input_bytes) - l.input_zero_point) * headroom;
-        const int32_t fixed = (int32_t)(((int64_t)x * multiplier + 0x80000000LL) >> 32) + offset;
+        const int32_t fixed = capsc_high_product(x, multiplier) + offset;
         output[n] = float_bits(fixed, exponent);
     }
 }
