@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
+from capsc.backends.arm.encoding import code_bytes
 from capsc.backends.common.routine import Routine
 
 REGISTERS = (*(f"r{n}" for n in range(13)), "lr")
@@ -52,6 +53,11 @@ class Function:
     def size(self) -> int:
         """An upper bound on its bytes so far."""
         return 4 * len(self._code())
+
+    @property
+    def code_bytes(self) -> int:
+        """Its bytes so far, counting 2 for each instruction that has a narrow encoding."""
+        return code_bytes(self._lines)
 
     @property
     def cycles(self) -> int:
