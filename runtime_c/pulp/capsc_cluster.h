@@ -30,8 +30,8 @@ typedef struct {
     int32_t l1_bytes; /* to allocate, with the header and 8 bytes for alignment */
 } capsc_network;
 
-/* Call these on the fabric controller. They return 0, or one of the CAPSC_CL_NO_ codes. The first
- * opens the cluster and closes it again. */
+/* Call these on the fabric controller, one at a time. They return 0, or one of the CAPSC_CL_NO_
+ * codes. The first opens the cluster and closes it again. */
 int capsc_cl_run(const capsc_network *network);
 int capsc_cl_run_on(const capsc_network *network, struct pi_device *cluster);
 

@@ -74,6 +74,20 @@ def test_the_makefile_hands_every_source_to_the_sdk(tmp_path, target, kernels, a
     assert ("pulp_nn_conv_" in str(build.layers)) == (kernels == "pulp-nn")
 
 
+def test_the_makefile_assembles_the_kernels_for_an_os_whose_rules_do_not(tmp_path):
+    """The stand-in rules know only C, as those of GAP8's default OS do."""
+    compile_dense("gap8").save(tmp_path)
+    (tmp_path / "pmsis_rules.mk").write_text(
+        "USE_OLD_PULPOS = 1\nBUILDDIR = b\nBIN = b/app\nCC = cc\nASMFLAGS = -c\nOBJECTS = main.o\n"
+        "$(BIN):\n\tlink $(OBJECTS)\n"
+    )
+    steps = subprocess.check_output([tool("make"), "-sn", "RULES_DIR=."], cwd=tmp_path, text=True)
+    assert steps.splitlines()[-2:] == [
+        "cc -c model_kernels.S -o b/model_kernels.o",
+        "link main.o b/model_kernels.o",
+    ]
+
+
 def test_the_self_test_passes_and_the_caller_may_open_the_cluster(tmp_path):
     simulator_of("gap8")
     build = compile_dense("gap8")
