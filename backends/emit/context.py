@@ -22,6 +22,8 @@ class ConstantPool:
     arrays: dict[tuple[str, bytes], tuple[str, Array]] = field(default_factory=dict)
     routines: dict[str, str] = field(default_factory=dict)
     """The symbol of each body of assembly."""
+    functions: dict[tuple[str, str], tuple[str, str]] = field(default_factory=dict)
+    """The symbol and the comment of each generated C function, by its parameters and body."""
     prototypes: list[str] = field(default_factory=list)
     modules: set[str] = field(default_factory=set)
     """The modules of runtime_c that the layers call."""
@@ -85,6 +87,10 @@ class EmitContext:
             self.pool.routines[body] = self._symbol(role)
             self.pool.prototypes.append(f"{function_type} {self._symbol(role)};")
         return self.pool.routines[body]
+
+    def function(self, role: str, comment: str, parameters: str, body: str) -> str:
+        """Add a C function that returns nothing, unless an equal one exists. Return its symbol."""
+        return self.pool.functions.setdefault((parameters, body), (self._symbol(role), comment))[0]
 
     def hold_l1(self, size: int) -> None:
         """Note that the layer takes `size` bytes of the local memory."""

@@ -172,7 +172,8 @@ def generate(
         }
 
     assembly = {"kernels.S": "NAME_kernels.S"} if pool.routines else {}
-    files = render(_MODEL | assembly, known=known_answer(model))
+    functions = {"kernels.h": "NAME_kernels.h"} if pool.functions else {}
+    files = render(_MODEL | assembly | functions, known=known_answer(model))
     runtime = _runtime({"base", *pool.modules})
     files |= {naming.own(path): naming.own(text) for path, text in runtime.items()}
     build_id = zlib.crc32("".join(files[path] for path in sorted(files)).encode())
