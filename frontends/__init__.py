@@ -1,18 +1,20 @@
 """Model and data files in, canonical float ONNX out."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import onnx_ir as ir
 from onnx import ModelProto
 
-from capsc.frontends import files, state, tensorflow, tflite
+from capsc.frontends import files, limits, state, tensorflow, tflite
 from capsc.frontends.capsules import recognize, refuse_label_inputs
 from capsc.frontends.loops import reroll
 from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
 from capsc.ir.errors import UsageError
+from capsc.ir.graph import name_of, shape_of
 
 __all__ = ["ImportOptions", "UntracedError", "load_model"]
 
@@ -30,6 +32,9 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     """
     proto, tracing, pairs = state.expose_state(_to_onnx(source, options), options)
     model = canonicalize(proto, tracing)
+    for port in (*model.graph.inputs, *model.graph.outputs):
+        what = f"Size of the input or output '{name_of(port)}'"
+        limits.check(math.prod(shape_of(port)), limits.PORT_ELEMENTS, what)
     state.mark_states(model.graph, pairs)
     state.suggest_states(model.graph)
     recognize(model.graph)

@@ -13,6 +13,8 @@ MODEL_BYTES = 1 << 29
 ARCHIVE_MEMBERS, ARCHIVE_BYTES = 10_000, 1 << 30
 """The files in an archive, and their size once unpacked."""
 TENSOR_ELEMENTS = 1 << 26
+PORT_ELEMENTS = 1 << 22
+"""An input or an output. It lies whole in RAM, and calibration holds many samples of it."""
 TENSOR_RANK = 16
 NODES = 50_000
 """Counted with loops unrolled and functions inlined."""

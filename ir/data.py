@@ -20,6 +20,10 @@ class Batch:
 class Samples(Protocol):
     """Data that can be read more than once, a batch at a time."""
 
+    @property
+    def labels(self) -> Array | None:
+        """The class of every sample, if that is known."""
+
     def __len__(self) -> int: ...
 
     def batches(self, size: int) -> Iterator[Batch]: ...
@@ -30,10 +34,12 @@ class InMemory:
     """`Samples` over arrays that are model inputs already."""
 
     inputs: dict[str, Array]
+    labels: Array | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.inputs.values())))
 
     def batches(self, size: int) -> Iterator[Batch]:
         for at in range(0, len(self), size):
-            yield Batch({name: x[at : at + size] for name, x in self.inputs.items()})
+            inputs = {name: x[at : at + size] for name, x in self.inputs.items()}
+            yield Batch(inputs, None if self.labels is None else self.labels[at : at + size])

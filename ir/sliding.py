@@ -57,6 +57,10 @@ class WindowedSamples:
     steps: Samples
     slide: Slide
 
+    @property
+    def labels(self) -> Array | None:
+        return self.steps.labels
+
     def __len__(self) -> int:
         return len(self.steps)
 

@@ -122,11 +122,22 @@ def _take_label(found: Columns, head: Head, spare: list[int], texts: list[int], 
             found.targets = candidates
             break
     else:
-        plain = [at for at in named if "y" not in re.split(r"[\W\d]+", words(names[at]))]
-        named = plain or (named if 1 in excess else [] if 0 in excess else sure)
-        named = named or [at for at in texts if at in spare and _holds_names(head, at)]
-        found.label = named[0] if len(named) == 1 and head.width > 1 else None
+        likely = _likely_labels(names, named, sure, excess)
+        likely = likely or [at for at in texts if at in spare and _holds_names(head, at)]
+        found.label = likely[0] if len(likely) == 1 and head.width > 1 else None
     found.features = [at for at in found.features if at not in (*found.targets, found.label)]
+
+
+def _likely_labels(names: list[str], named: list[int], sure: list[int], excess: range) -> list[int]:
+    """Of the columns `named` like a label. A `y` may be an axis, so the number of columns decides.
+
+    The `sure` ones have no `x` beside them. `excess` is how many columns the input can spare.
+    """
+    if plain := [at for at in named if "y" not in re.split(r"[\W\d]+", words(names[at]))]:
+        return plain
+    if 1 in excess:
+        return named
+    return [] if 0 in excess else sure
 
 
 def _has_sibling(name: str, axis: str, names: set[str]) -> bool:

@@ -44,7 +44,8 @@ class StoredSamples:
         count = max(counts.values())
         self._count = count if limit is None else min(count, limit)
         next(self._inputs(1), None)  # most faults show in the first sample
-        self._labels = _classes(dataset.labels, count) if dataset.labels else None
+        classes = _classes(dataset.labels, count) if dataset.labels else None
+        self.labels = None if classes is None else classes[: self._count]
         self._targets = _by_sample(dataset.labels, count) if with_targets else None
 
     def __len__(self) -> int:
@@ -53,8 +54,7 @@ class StoredSamples:
     def batches(self, size: int) -> Iterator[Batch]:
         targets = self._target_batches(size)
         for start, inputs in self._inputs(size):
-            stop = min(start + size, self._count)
-            labels = None if self._labels is None else self._labels[start:stop]
+            labels = None if self.labels is None else self.labels[start : start + size]
             yield Batch(inputs, labels, next(targets, None))
 
     def _target_batches(self, size: int) -> Iterator[Array]:

@@ -46,7 +46,7 @@ def gather(
     model: ir.Model, samples: Samples, ranges: Ranges, layers: list[Weighted]
 ) -> CalibrationStatistics:
     ends = list(map(name_of, (*model.graph.inputs, *model.graph.outputs)))
-    held_at = _held_aside(model, len(samples), layers)
+    held_at = _held_aside(model, samples, layers)
     others = [index for index in range(len(samples)) if index not in held_at]
     count = min(len(others), _affordable(model, layers, _MOST_SPARE, _MOST_SPARE_MACS))
     has_state = bool(states_of(model.graph))
@@ -87,11 +87,27 @@ def _stacked(samples: list[dict[str, Array]]) -> dict[str, Array]:
     return {name: np.stack([each[name] for each in samples]) for name in next(iter(samples), ())}
 
 
-def _held_aside(model: ir.Model, count: int, layers: list[Weighted]) -> set[int]:
+def _held_aside(model: ir.Model, samples: Samples, layers: list[Weighted]) -> set[int]:
     """Up to a fifth."""
+    count = len(samples)
     affordable = max(_affordable(model, layers, _MOST_HELD, _MOST_HELD_MACS), 4)
     chosen = min(count // 5 if count >= _FEWEST_TO_SPLIT else count, affordable)
-    return _spread(chosen, count, bool(states_of(model.graph)))
+    if states_of(model.graph):
+        return _spread(chosen, count, in_stretches=True)
+    held = _spread(chosen, count)
+    return held if samples.labels is None else _across_classes(held, samples.labels)
+
+
+def _across_classes(held: set[int], labels: Array) -> set[int]:
+    """Where classes take turns, as in a folder, every fifth sample can be of one class.
+
+    If `held` misses half of the classes that it could cover, spread as many over the classes.
+    """
+    covered, possible = np.unique(labels[list(held)]).size, min(len(held), np.unique(labels).size)
+    if 2 * covered > possible:
+        return held
+    by_class = np.argsort(labels, kind="stable")
+    return {int(by_class[at]) for at in _spread(len(held), len(labels))}
 
 
 def _affordable(model: ir.Model, layers: list[Weighted], most: int, most_macs: int) -> int:

@@ -136,6 +136,11 @@ def test_limits_are_applied_before_anything_is_allocated(body, what):
         load_model(parse(text))
 
 
+def test_an_input_that_no_microcontroller_could_hold_is_refused():
+    with pytest.raises(CapscError, match=r"input or output 'x': 4,194,305 is over"):
+        load_model(parse("g (float[1, 4194305] x) => (float[] y) { y = Relu(x) }"))
+
+
 def test_too_many_nodes_are_refused(monkeypatch):
     monkeypatch.setattr("capsc.frontends.limits.NODES", 20)
     with pytest.raises(CapscError, match="Nodes in the model"):

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 
 from capsc.compiler import pipeline
+from capsc.frontends import load_model
 from capsc.ir import reference
+from capsc.ir.data import InMemory
 from capsc.ir.errors import BudgetError
 from capsc.ir.ops import QConv
 from capsc.ir.plan import layers_of
 from capsc.ir.targets import TARGETS
 from capsc.passes.quantize import quantize
+from capsc.passes.quantize.calibrate.synthetic import synthetic_pictures
 from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.tuning import Choice, LayerTuning
 from capsc.passes.tune import search
@@ -19,7 +22,9 @@ from capsc.passes.tune.clipping import clippable, clipped, histogram
 from capsc.passes.tune.search import cheapest
 from capsc.passes.tune.search_space import SearchSpace
 from capsc.passes.tune.sensitivity import measure_sensitivity
+from capsc.passes.tune.statistics import gather
 from support import trained
+from support.graphs import parse
 from support.integer import assert_exact, stimuli
 
 PACKABLE = {"second", "hidden"}
@@ -213,3 +218,19 @@ def test_pinned_layers_stay_as_they_are(tuner):
     assert choices["hidden"] == Choice() != choices["second"]
     with pytest.raises(BudgetError, match="that --choices leaves open"):
         search(tuner, sizes, 9000, pinned, lambda step: None)
+
+
+@pytest.mark.parametrize(("classes", "count"), [(3, 12), (5, 100), (10, 100)])
+def test_the_held_samples_cover_classes_that_take_turns(classes, count):
+    model = load_model(parse("g (float[1, 1] x) => (float[] y) { y = Tanh(x) }"))
+    labels = np.arange(count) % classes
+    samples = InMemory({"x": np.float32(labels).reshape(-1, 1, 1)}, labels)
+    pipeline.prepare(model, samples)
+    held = gather(model, samples, {}, []).held["x"]
+    assert (len(held), np.unique(held).size) == (count // 5, min(count // 5, classes))
+
+
+def test_a_huge_input_gets_fewer_synthetic_pictures():
+    for size, count in ((100, 64), (1 << 22, 4)):
+        model = load_model(parse(f"g (float[1, {size}] x) => (float[] y) {{ y = Relu(x) }}"))
+        assert synthetic_pictures(model)["x"].shape == (count, 1, size)
