@@ -39,6 +39,8 @@ class Target:
     dual_issue: bool = False
     """Whether a load can issue beside a multiply, so that kernels should interleave the two."""
     cluster: Cluster | None = None
+    overlaps_loads: bool = False
+    """Whether the core goes on while a load completes, until an instruction needs the value."""
 
     def using(self, cores: int | None) -> "Target":
         """This target with so many cores at work. None means all of them."""
@@ -60,8 +62,8 @@ TARGETS = {
         Target("cortex-m0plus", "Armv6-M", "v6m"),
         Target("cortex-m3", "Armv7-M", "v7m"),
         Target("cortex-m4", "Armv7E-M", "dsp"),
-        Target("cortex-m7", "Armv7E-M", "dsp", dual_issue=True),
-        Target("cortex-m33", "Armv8-M with the DSP extension", "dsp"),
+        Target("cortex-m7", "Armv7E-M", "dsp", dual_issue=True, overlaps_loads=True),
+        Target("cortex-m33", "Armv8-M with the DSP extension", "dsp", overlaps_loads=True),
         Target("cortex-m55", "Armv8.1-M with Helium", "helium"),
         Target("cortex-m85", "Armv8.1-M with Helium", "helium"),
         Target("rv32imc", "32-bit RISC-V", "rv32"),
