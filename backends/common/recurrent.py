@@ -107,17 +107,30 @@ def recurrent_kernel(layer: Layer, op: QRecurrent, product: Product, cells: Cell
     return [Variant(scratch_bytes=size, cycles=round(pixel_count(layer) * step), emit=emit)]
 
 
-def recurrent_fields(
-    ctx: EmitContext, op: QRecurrent, product: Product, cells: Cells
-) -> dict[str, Field]:
-    """The fields of a `capsc_recurrent`, but for the offsets of its scratch."""
-    layer, groups = ctx.layer, _packed_groups(op, product)
+def cell_fields(ctx: EmitContext, op: QRecurrent) -> dict[str, Field]:
+    """The fields of a `capsc_recurrent` that a cell reads."""
     fields: dict[str, Field] = {
         name: ctx.array(name, _segments(getattr(op, name))) for name in TABLE_FIELDS
     }
     fields |= {
         "reset_bias": ctx.array("reset_bias", op.reset_bias),
         "peepholes": ctx.array("peepholes", op.peepholes),
+        "stride": stride_of(op),
+        "hidden_bytes": op.bits // 8,
+    }
+    names = ["units", "input_shift", "gate_shift", "candidate_shift"]
+    if op.cell == "LSTM":
+        names += ["cell_shift", "update_shift", "cell_limit", "coupled", "peephole_shift"]
+        names += ["hidden_multiplier", "hidden_offset", "hidden_shift", "zero_point"]
+    return fields | {name: getattr(op, name) for name in names}
+
+
+def recurrent_fields(
+    ctx: EmitContext, op: QRecurrent, product: Product, cells: Cells
+) -> dict[str, Field]:
+    """The fields of a `capsc_recurrent`, but for the offsets of its scratch."""
+    layer, groups = ctx.layer, _packed_groups(op, product)
+    fields = cell_fields(ctx, op) | {
         "weights": ctx.array("weights", np.concatenate(groups)),
         "product": product.routine(ctx),
         "cell": cells.routine(ctx, op.cell.lower()),
@@ -126,19 +139,14 @@ def recurrent_fields(
         "output": ctx.buffer(layer.output),
         **_states(ctx, op),
         "steps": ctx.layer.input_shapes[0][2] // op.batch,
-        "stride": stride_of(op),
+        "batch": op.batch,
         "group_words": len(groups[0]),
         "gates": GATES[op.cell],
-        "hidden_bytes": op.bits // 8,
     }
     if op.kept_bytes:
         fields["kept"] = ctx.plan.accumulators[layer].offset
         fields["kept_groups"] = min(op.kept_bytes // groups[0].nbytes, len(groups))
-    names = ["batch", "units", "input_shift", "gate_shift", "candidate_shift"]
-    if op.cell == "LSTM":
-        names += ["cell_shift", "update_shift", "cell_limit", "coupled", "peephole_shift"]
-        names += ["hidden_multiplier", "hidden_offset", "hidden_shift", "zero_point"]
-    return fields | {name: getattr(op, name) for name in names}
+    return fields
 
 
 def _states(ctx: EmitContext, op: QRecurrent) -> dict[str, Field]:

@@ -1,6 +1,6 @@
 #include "capsc_routing_portable.h"
 
-#include "capsc_routing_pass.h"
+#include "capsc_routing_couplings.h"
 
 /* With no `agreement`, every record gets the even coupling in place of a logit. */
 CAPSC_INLINE void predict(const capsc_routing_block *block, const capsc_i16 *agreement,
@@ -53,45 +53,19 @@ void capsc_routing_predict_evenly_4bit(const capsc_routing_block *block) {
     predict(block, NULL, 4);
 }
 
-/* A leaky softmax has one more logit, of 0, which counts in the peak and in the total. */
-CAPSC_INLINE void softmax(capsc_i32 *records, int32_t count, const int16_t *exponentials,
-                          const capsc_routing *layer, int32_t is_leaky) {
-    const int32_t words = capsc_routing_words(layer), span = layer->outputs * words;
-    const int32_t shift = layer->logit_shift;
-    for (int32_t i = 0; i < count; i++) {
-        capsc_i32 *const logits = records + i * span + words - 1;
-        int32_t peak = is_leaky ? 0 : INT32_MIN;
-        for (int32_t n = 0; n < span; n += words) {
-            peak = logits[n] > peak ? logits[n] : peak;
-        }
-        uint32_t total = is_leaky ? (uint32_t)capsc_routing_exp(exponentials, peak, shift) : 0;
-        for (int32_t n = 0; n < span; n += words) {
-            logits[n] = capsc_routing_exp(exponentials, peak - logits[n], shift);
-            total += (uint32_t)logits[n];
-        }
-        const int32_t reciprocal = capsc_routing_reciprocal(total);
-        for (int32_t n = 0; n < span; n += words) {
-            logits[n] = logits[n] * reciprocal + 0x8000;
-        }
-    }
-}
-
 void capsc_routing_couple(capsc_i32 *records, int32_t count, const int16_t *exponentials,
                           const capsc_routing *layer) {
-    softmax(records, count, exponentials, layer, 0);
+    capsc_inline_softmax(records, count, exponentials, layer, 0);
 }
 
 void capsc_routing_couple_leaky(capsc_i32 *records, int32_t count, const int16_t *exponentials,
                                 const capsc_routing *layer) {
-    softmax(records, count, exponentials, layer, 1);
+    capsc_inline_softmax(records, count, exponentials, layer, 1);
 }
 
 void capsc_routing_couple_sigmoid(capsc_i32 *records, int32_t count, const int16_t *table,
                                   const capsc_routing *layer) {
-    const int32_t words = capsc_routing_words(layer), shift = layer->logit_shift;
-    for (int32_t n = words - 1, end = count * layer->outputs * words; n < end; n += words) {
-        records[n] = capsc_routing_sigmoid(table, records[n], shift) << 16;
-    }
+    capsc_inline_sigmoid(records, count, table, layer);
 }
 
 void capsc_routing_accumulate(const capsc_i32 *records, int32_t count, capsc_i64 *sums,

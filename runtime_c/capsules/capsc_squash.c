@@ -1,22 +1,7 @@
 #include "capsc_squash.h"
 
-enum { SEGMENTS = 24 };
-
 int32_t capsc_gain_at(const capsc_gain *gain, uint64_t q, int32_t *shift) {
-    int32_t e = 15;
-    for (; q >> 32; q >>= 2) {
-        e++;
-    }
-    uint32_t m = q ? (uint32_t)q : 1;
-    for (int32_t bits = 16; bits > 1; bits >>= 1) {
-        if (m >> (32 - bits) == 0) {
-            m <<= bits;
-            e -= bits / 2;
-        }
-    }
-    const int16_t *const knot = gain->table + e * (SEGMENTS + 1) + (m >> 27) - 8;
-    *shift = e + gain->shift;
-    return knot[0] + (((knot[1] - knot[0]) * (int32_t)(m >> 12 & 0x7FFF)) >> 15);
+    return capsc_inline_gain(gain, q, shift);
 }
 
 void capsc_squash_capsules(const void *input, void *output, int32_t count, const int16_t *table,

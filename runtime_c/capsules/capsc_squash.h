@@ -11,8 +11,35 @@ typedef struct {
     int32_t shift;        /* fractional bits in the entries of row 0 */
 } capsc_gain;
 
+enum { CAPSC_GAIN_SEGMENTS = 24 };
+
 /* Returns the gain at q, times 2^*shift. */
+CAPSC_INLINE int32_t capsc_inline_gain(const capsc_gain *gain, uint64_t q, int32_t *shift) {
+    int32_t e = 15;
+    for (; q >> 32; q >>= 2) {
+        e++;
+    }
+    uint32_t m = q ? (uint32_t)q : 1;
+    for (int32_t bits = 16; bits > 1; bits >>= 1) {
+        if (m >> (32 - bits) == 0) {
+            m <<= bits;
+            e -= bits / 2;
+        }
+    }
+    const int16_t *const knot = gain->table + e * (CAPSC_GAIN_SEGMENTS + 1) + (m >> 27) - 8;
+    *shift = e + gain->shift;
+    return knot[0] + (((knot[1] - knot[0]) * (int32_t)(m >> 12 & 0x7FFF)) >> 15);
+}
+
+/* The same, as a call. */
 int32_t capsc_gain_at(const capsc_gain *gain, uint64_t q, int32_t *shift);
+
+/* Clamps to an int8 or an int16, with one test for a value that fits. */
+CAPSC_INLINE int32_t capsc_squash_saturate(int32_t value, int32_t bits) {
+    const int32_t high = (1 << (bits - 1)) - 1;
+    const int32_t narrow = bits == 8 ? (int8_t)value : (int16_t)value;
+    return narrow == value ? value : (value >> 31) ^ high;
+}
 
 typedef struct capsc_squash capsc_squash;
 

@@ -2,8 +2,9 @@
 
 from capsc.backends.api import Kernel
 from capsc.backends.portable import Portable
+from capsc.backends.portable.specialized import specialized_kernels
 
 
 class V7m(Portable):
     def kernels(self) -> list[Kernel]:
-        return [*super().kernels()]
+        return [*specialized_kernels(sums_in_registers=8), *super().kernels()]
