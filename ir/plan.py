@@ -67,6 +67,15 @@ class Layer:
         """The rows of each input that `step` reads. None if the layer does not work by rows."""
         return None if self.at_once else self.op.rows_read(step, *self.input_shapes)
 
+    def block_rows_read(self, step: int, block_rows: int) -> list[range] | None:
+        """`rows_read`, for a variant that makes a block of rows in the block's first step."""
+        if block_rows == 1:
+            return self.rows_read(step)
+        steps = range(0) if step % block_rows else range(step, min(step + block_rows, self.steps))
+        reads = [self.rows_read(each) or [] for each in steps]
+        spans = [[rows[n] for rows in reads if rows[n]] for n in range(len(self.inputs))]
+        return [range(each[0].start, each[-1].stop) if each else range(0) for each in spans]
+
     @cached_property
     def by_rows(self) -> bool:
         return self.rows_read(0) is not None
@@ -99,6 +108,17 @@ class VariantCost:
     scratch_bytes: int = 0
     cycles: int = 0
     """The backend's estimate for the whole layer."""
+    block_rows: int = 1
+    """How many output rows it makes at once. The step of a block's first row makes them all, and
+    the other steps do nothing. Every layer has a variant with 1."""
+    contiguous: bool = False
+    """Whether a block must not wrap round a line buffer: the output's, or that of an input of which
+    each row reads just its own."""
+
+    @property
+    def blocking(self) -> tuple[int, bool]:
+        """Variants that agree in this give tensors the same lifetimes."""
+        return self.block_rows, self.contiguous and self.block_rows > 1
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Requires the final graph, and the backend's kernel variants for each layer. Ensu
 step overwrites a byte that a later step reads.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,11 +23,9 @@ from capsc.passes.memory.lifetimes import (
 )
 from capsc.passes.memory.order import frugal_order
 from capsc.passes.memory.placement import align, largest_gap, place
+from capsc.passes.memory.row_blocks import Choice, Options, choose_blocks
 
 __all__ = ["Planner", "chosen"]
-
-Options = Mapping[Layer, Sequence[VariantCost]]
-"""The kernel variants of each layer, with the layers in a valid running order."""
 
 _SLOWDOWNS = (1.005, 1.02, 1.05, 1.15, 1.5, float("inf"))
 """The levels that the search tries: how much slower than its fastest variant each layer may be.
@@ -36,6 +35,11 @@ The first treats estimates within 0.5% as ties. Each later one gives up about th
 _BALANCED_SLOWDOWN = _SLOWDOWNS[2]
 _HARDLY_SLOWER, _WORTHWHILE_ARENA = 1.01, 0.8
 """The default trade, a matter of policy: up to 1% more cycles for an arena at least 20% smaller."""
+_BLOCKS_ARENA, _BLOCKS_GAIN = 2.1, 0.02
+"""The default trade for blocks of rows, also policy: an arena of up to so many times the least
+that can be in use at once, where each such amount again saves at least that share of the cycles."""
+_BLOCK_TRIES = 4
+"""Choices of blocks that are planned in full. Each corrects the last one's estimate."""
 _PEAK_PERCENTS = (100, 105, 115)
 """Limits on the bytes in use at once, against the lowest. A higher one may pack more tightly."""
 
@@ -76,8 +80,12 @@ class Planner:
     """Searches over layer orders, fusion groups and kernel variants, trading cycles for arena."""
 
     def __init__(self, graph: ir.Graph, options: Options) -> None:
-        self._options, layers = options, list(options)
-        self._usage = Usage(graph, layers)
+        self._graph, self._all_options, layers = graph, options, list(options)
+        self._options = {
+            layer: [each for each in variants if each.block_rows == 1] or variants
+            for layer, variants in options.items()
+        }
+        self._usage = Usage(graph, {layer: self._options[layer][0] for layer in layers})
         orders = dict.fromkeys(map(tuple, (layers, frugal_order(layers, self._usage))))
         self._partitioners = [Partitioner(order, self._usage) for order in orders]
 
@@ -86,17 +94,25 @@ class Planner:
         return self._usage.state.size
 
     def fastest(self) -> Plan:
-        return self._finish(_smallest(self._drafts(_SLOWDOWNS[0])))
+        return self._with_blocks(self._fastest_by_rows(), math.inf)
 
     def balanced(self) -> Plan:
-        """The fastest plan, unless one that is hardly slower takes far less memory."""
-        best = fastest = self.fastest()
+        """The fastest plan, unless one that is hardly slower takes far less memory.
+
+        Blocks of rows are taken as far as they are worth their memory.
+        """
+        best = fastest = self._fastest_by_rows()
         draft = _smallest(self._drafts(_BALANCED_SLOWDOWN))
         if draft.arena_bytes <= fastest.arena_bytes * _WORTHWHILE_ARENA:
             plan = self._finish(draft)
             if plan.cycles <= fastest.cycles * _HARDLY_SLOWER:
                 best = plan
-        return best
+        if self._options == self._all_options:
+            return best
+        scratch = self._scratch(math.inf)
+        least = min(each.lowest_peak(scratch) for each in self._partitioners)
+        limit = max(_BLOCKS_ARENA * least, best.arena_bytes)
+        return self._with_blocks(best, limit, _BLOCKS_GAIN * best.cycles / least)
 
     def smallest(self) -> Plan:
         drafts = (draft for slowdown in reversed(_SLOWDOWNS) for draft in self._drafts(slowdown))
@@ -107,15 +123,50 @@ class Planner:
         for slowdown in _SLOWDOWNS:
             for draft in self._drafts(slowdown):
                 if peak(draft.lifetimes) <= budget and draft.arena_bytes <= budget:
-                    return self._finish(draft, budget - budget % ALIGNMENT)
+                    plan = self._finish(draft, budget - budget % ALIGNMENT)
+                    return self._with_blocks(plan, budget)
         return None
 
+    def _fastest_by_rows(self) -> Plan:
+        return self._finish(_smallest(self._drafts(_SLOWDOWNS[0])))
+
+    def _with_blocks(self, plan: Plan, limit: float, byte_cycles: float = 0) -> Plan:
+        """`plan`, or a faster one in which some layers make several rows at once."""
+        best, estimated_limit, arenas = plan, limit, dict[tuple[VariantCost, ...], int]()
+        for _ in range(_BLOCK_TRIES * (self._options != self._all_options)):
+            choice = choose_blocks(self._all_options, plan, estimated_limit, byte_cycles)
+            if (key := tuple(choice.values())) not in arenas:
+                if sum(variant.cycles for variant in key) >= best.cycles:
+                    break
+                candidate = self._planned(choice)
+                arenas[key] = candidate.arena_bytes
+                best = candidate if candidate.arena_bytes <= limit else best
+            estimated_limit += limit - arenas[key]
+        return best
+
+    def _planned(self, choice: Choice) -> Plan:
+        """The smallest plan with those variants, or faster ones with the same blocks."""
+        options = {
+            layer: [each for each in variants if each.blocking == choice[layer].blocking]
+            for layer, variants in self._all_options.items()
+        }
+        planner = Planner(self._graph, options)
+        scratch = {layer: variant.scratch_bytes for layer, variant in choice.items()}
+        return planner._finish(_smallest(planner._schedules(scratch)))
+
     def _drafts(self, slowdown: float) -> list[_Draft]:
-        """Candidate schedules for one level of slowdown, those with the lowest peak first."""
+        return self._schedules(self._scratch(slowdown))
+
+    def _scratch(self, slowdown: float) -> dict[Layer, int]:
+        """The least that each layer needs at one level of slowdown."""
         scratch = {}
         for layer, options in self._options.items():
             allowed = max(min(each.cycles for each in options), 1) * slowdown
             scratch[layer] = min(each.scratch_bytes for each in options if each.cycles <= allowed)
+        return scratch
+
+    def _schedules(self, scratch: Mapping[Layer, int]) -> list[_Draft]:
+        """The candidates, those with the lowest peak first."""
         lowest = {each: each.lowest_peak(scratch) for each in self._partitioners}
         partitions = dict.fromkeys(
             tuple(partitioner.groups(scratch, lowest[partitioner] * percent // 100, fewest))

@@ -1,6 +1,7 @@
 """When each part of each tensor is in use, for a given order of steps."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import onnx_ir as ir
 
 from capsc.ir.graph import Array, dtype_of, tensors
 from capsc.ir.ops import StateUpdate
-from capsc.ir.plan import FusionGroup, Layer, Lifetime, row_bytes, size_of, storage_of
+from capsc.ir.plan import FusionGroup, Layer, Lifetime, VariantCost, row_bytes, size_of, storage_of
 from capsc.ir.state_memory import state_memory
 
 FOREVER = 1 << 40
@@ -43,15 +44,19 @@ class _Read:
     steps_needed: list[int]
     """For each step, how many steps of the tensor's producer must be done."""
     in_place: bool
+    is_row_for_row: bool
+    """Whether each row of the output reads the same row of the tensor, and no other."""
 
 
 class Usage:
     """Which steps of which layers write and read each tensor.
 
     A tensor is tracked in parts: it is cut at each row boundary of each Reshape that views it.
+    Of each layer's variant, only its `blocking` counts.
     """
 
-    def __init__(self, graph: ir.Graph, layers: Sequence[Layer]) -> None:
+    def __init__(self, graph: ir.Graph, variants: Mapping[Layer, VariantCost]) -> None:
+        self._variants, layers = variants, list(variants)
         cuts: dict[ir.Value, list[Array]] = defaultdict(list)
         self.state = state_memory(graph)
         for value in filter(self._in_arena, tensors(graph)):
@@ -61,7 +66,7 @@ class Usage:
         self._outputs = {storage_of(value) for value in graph.outputs}
         self.producer = {value: layer for layer in layers for value in layer.outputs}
         self._writes = {
-            value: _writing_steps(layer, value, self._edges[value])
+            value: _writing_steps(layer, value, self._edges[value], variants[layer].block_rows)
             for value, layer in self.producer.items()
             if self._in_arena(value)
         }
@@ -122,9 +127,16 @@ class Usage:
         if self._suits_line_buffer(value, group):
             # The most rows that are born while one row is alive, itself included.
             held = int((np.searchsorted(birth, death | 1, "right") - np.arange(len(birth))).max())
+            multiple = self._line_buffer_multiple(value)
+            held += -held % multiple
             if held < len(birth):
                 return Lifetime.block(held * row_bytes(value), int(birth[0]), int(death.max() | 1))
         return Lifetime(edges, birth, death)
+
+    def _line_buffer_multiple(self, value: ir.Value) -> int:
+        """A line buffer holds a multiple of so many rows, so that no contiguous block wraps."""
+        users = [self.producer[value], *(r.layer for r in self._reads[value] if r.is_row_for_row)]
+        return math.lcm(*(v.block_rows for x in users if (v := self._variants[x]).contiguous))
 
     def _suits_line_buffer(self, value: ir.Value, group: FusionGroup) -> bool:
         if value not in self.producer or value not in self._same_rows or value in self._outputs:
@@ -137,8 +149,9 @@ class Usage:
         value = storage_of(seen)
         edges, producer = self._edges[value], self.producer.get(value)
         last_step, steps_needed = np.full(len(edges) - 1, -1), []
+        variant = self._variants[layer]
         for step in range(layer.steps):
-            rows, start, end = layer.rows_read(step), 0, size_of(value)
+            rows, start, end = layer.block_rows_read(step, variant.block_rows), 0, size_of(value)
             if rows is not None:
                 span = rows[number] or range(0)
                 start, end = span.start * row_bytes(seen), span.stop * row_bytes(seen)
@@ -150,18 +163,26 @@ class Usage:
         in_place = (
             layer.in_place
             and number == 0
+            and variant.block_rows == 1
             and dtype_of(layer.output).itemsize <= dtype_of(seen).itemsize
             and size_of(layer.output) <= size_of(seen)
             and len(edges) - 1 == layer.steps == len(self._edges[layer.output]) - 1
         )
-        return _Read(layer, last_step, steps_needed, in_place)
+        is_row_for_row = variant.contiguous and all(
+            (rows := layer.rows_read(y)) and rows[number] == range(y, y + 1)
+            for y in range(layer.steps)
+        )
+        return _Read(layer, last_step, steps_needed, in_place, is_row_for_row)
 
 
-def _writing_steps(layer: Layer, output: ir.Value, edges: Array) -> tuple[Array, Array]:
-    """For each part of `output`, the first and the last step of `layer` that write it."""
+def _writing_steps(
+    layer: Layer, output: ir.Value, edges: Array, block_rows: int
+) -> tuple[Array, Array]:
+    """For each part of `output`, the step of `layer` that first writes it, and the one after which
+    it counts as done."""
     rows = edges[:-1] // row_bytes(output)
     if size_of(output) == layer.steps * row_bytes(output):
-        return rows, rows
+        return rows - rows % block_rows, rows
     return np.zeros_like(rows), np.full_like(rows, layer.steps - 1)
 
 

@@ -15,11 +15,8 @@ def check_plan(graph, plan):
     def locate(value, rows=None):
         """The addresses of those rows of a tensor, and their tags."""
         row = size_of(value) // row_count(shape_of(value))
-        at = (
-            np.arange(size_of(value))
-            if rows is None
-            else np.arange(rows.start * row, rows.stop * row)
-        )
+        at = np.arange(size_of(value))
+        at = at if rows is None else at.reshape(-1, row)[list(rows)].ravel()
         buffer = plan.buffer(value)
         assert buffer.offset % ALIGNMENT == 0
         tag = first_tags.setdefault(storage_of(value), len(first_tags) << 32)
@@ -41,14 +38,21 @@ def check_plan(graph, plan):
         for layer in (group.layers[index] for index in group.schedule):
             step, scratch = done[layer], plan.scratch[layer]
             done[layer] += 1
-            reads = layer.rows_read(step) or [None] * len(layer.inputs)
+            variant = plan.variants[layer]
+            if step % variant.block_rows:
+                continue
+            block = range(step, min(step + variant.block_rows, layer.steps))
+            reads = [None] * len(layer.inputs)
+            if layer.by_rows:
+                each_input = zip(*map(layer.rows_read, block), strict=True)
+                reads = [sorted({row for rows in each for row in rows}) for each in each_input]
             for value in set(layer.inputs) & plan.state.buffers.keys():
                 assert held[plan.state.buffers[value]] is value, f"{layer.name} is out of turn"
             held |= {plan.state.buffers[y]: y for y in layer.outputs if y in plan.state.buffers}
             written, addresses = {}, np.array([plan.arena_bytes])
             for value in in_arena(layer.outputs):
                 row = min(step, row_count(shape_of(value)) - 1)
-                written[value] = range(row, row + 1) if layer.by_rows else None
+                written[value] = range(row, row + len(block)) if layer.by_rows else None
                 if row < step:
                     expect(value, written[value], f"between the steps of {layer.name}")
             accumulator = plan.accumulators.get(layer, Buffer(0, 0))
@@ -62,6 +66,10 @@ def check_plan(graph, plan):
             inputs = [each for each in zip(layer.inputs, reads, strict=True) if in_arena(each[:1])]
             for value, rows in inputs:
                 expect(value, rows, f"before step {step} of {layer.name}")
+            if variant.contiguous:
+                own_rows = [(value, rows) for value, rows in inputs if layer.op.is_pointwise]
+                for value, rows in (*written.items(), *own_rows):
+                    assert (np.diff(locate(value, rows)[0]) == 1).all(), f"{layer.name} wraps"
             for value, rows in written.items():
                 addresses, tags = locate(value, rows)
                 arena[addresses] = tags

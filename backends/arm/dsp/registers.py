@@ -30,8 +30,11 @@ class Block:
         self._sources[name] = source, 0 if floats else len(self._instructions)
         return f"{{{name}}}"
 
-    def write(self, f: Function, spare: Sequence[str]) -> bool:
-        """False if the spare registers are too few."""
+    def write(self, f: Function, spare: Sequence[str], dual_issue: bool = False) -> bool:
+        """False if the spare registers are too few.
+
+        For a core with `dual_issue`, a load follows each instruction that leaves it a register.
+        """
         uses = [re.findall(r"{(\w+)}", instruction) for instruction in self._instructions]
         last = {name: index for index, names in enumerate(uses) for name in names}
         waiting, free, held = deque(last), list(spare), dict[str, str]()
@@ -47,4 +50,8 @@ class Block:
                 f(*sorted(run, key=lambda line: not line.startswith("ldr")))
             f(instruction.format_map(held))
             free += [held.pop(name) for name in dict.fromkeys(names) if last[name] == index]
+            if dual_issue and waiting and free and self._sources[waiting[0]][1] <= index:
+                name = waiting.popleft()
+                held[name] = free.pop(0)
+                f(self._sources[name][0].format(held[name]))
         return True
