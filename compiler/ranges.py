@@ -17,9 +17,13 @@ from capsc.passes.quantize.calibrate.synthetic import guess_ranges, synthetic_pi
 from capsc.passes.quantize.prequantized import implied_ranges, is_enough
 
 
+def store_calibrated(model: ir.Model, samples: Samples) -> None:
+    store_ranges(model, suit_levels(model, samples, calibrate(model, samples, headroom=True)))
+
+
 def find_ranges(model: ir.Model, samples: Samples | None, preprocess: str | None) -> Ranges:
     if samples is not None:
-        store_ranges(model, suit_levels(model, samples, calibrate(model, samples)))
+        store_calibrated(model, samples)
     ranges = stored_ranges(model)
     if all(name in ranges for name in ranged_names(model)):
         if samples is None:

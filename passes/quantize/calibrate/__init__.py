@@ -15,6 +15,7 @@ from capsc.ir.session import Session
 from capsc.ir.state import Stepper, states_of
 from capsc.passes.base import graph_pass
 from capsc.passes.invariants import FLOAT
+from capsc.passes.quantize.calibrate.extremes import Extremes
 from capsc.passes.quantize.calibrate.loops import BodyProbe, body_tensors
 
 _BATCH = 32
@@ -70,18 +71,20 @@ def _ending_at(proto: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:
 
 
 @graph_pass(requires=[FLOAT])
-def calibrate(model: ir.Model, samples: Samples) -> Ranges:
-    """The least and the greatest value of each float tensor, over all the samples."""
+def calibrate(model: ir.Model, samples: Samples, headroom: bool = False) -> Ranges:
+    """The least and the greatest value of each float tensor, over all the samples.
+
+    With `headroom`, a few samples give wider ranges, for the inputs that they leave out.
+    """
     names = ranged_names(model)
-    low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    extremes = Extremes(len(names))
     probes = [BodyProbe(node) for node in model.graph if body_tensors(node)]
     inner = {name for node in model.graph for name in body_tensors(node)}
     for seen in observe(model, samples, [name for name in names if name not in inner]):
         for probe in probes:
             seen.update(probe(seen))
-        low = np.minimum(low, [seen[name].min() for name in names])
-        high = np.maximum(high, [seen[name].max() for name in names])
-    ranges = {name: (float(a), float(b)) for name, a, b in zip(names, low, high, strict=True)}
+        extremes.add([seen[name] for name in names])
+    ranges = dict(zip(names, extremes.ranges(headroom), strict=True))
     for node in model.graph:
         results = (*map(name_of, node.outputs), *body_tensors(node))
         if not all(np.isfinite(ranges.get(name, 0)).all() for name in results):
