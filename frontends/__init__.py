@@ -32,12 +32,10 @@ def load_model(source: Any, options: ImportOptions = _DEFAULTS) -> ir.Model:
     """
     proto, tracing, pairs = state.expose_state(_to_onnx(source, options), options)
     model = canonicalize(proto, tracing)
-    for port in (*model.graph.inputs, *model.graph.outputs):
-        what = f"Size of the input or output '{name_of(port)}'"
-        limits.check(math.prod(shape_of(port)), limits.PORT_ELEMENTS, what)
     state.mark_states(model.graph, pairs)
     state.suggest_states(model.graph)
     recognize(model.graph)
+    limits.check_activations(model.graph)
     reroll(model)
     if not options.outputs:
         refuse_label_inputs(model.graph)

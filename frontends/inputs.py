@@ -43,6 +43,7 @@ def static_shape(name: str, declared: Declared, options: ImportOptions, batch: i
     else:
         shape = _completed(name, declared, options, batch)
     limits.check_tensor(name, shape)
+    limits.check_port(name, shape[1:] or shape)  # the first axis may be a fixed batch
     return shape
 
 

@@ -7,7 +7,7 @@ import onnx_ir as ir
 
 from capsc.ir import gain
 from capsc.ir.data import Samples
-from capsc.ir.graph import Array, Shape, activations, name_of, shape_of, tensors
+from capsc.ir.graph import Array, Shape, activations, name_of, shape_of
 from capsc.ir.ops import AttentionRouting, DynamicRouting, Length, Squash, op_of
 from capsc.ir.quantization import Ranges
 from capsc.ir.state import port_inputs
@@ -18,16 +18,15 @@ from capsc.passes.quantize.calibrate import calibrate
 _COUNT = 64
 """Four pictures for each of four styles at four degrees of blur."""
 _STYLES = 4
-_MOST_DRAWN, _MOST_COMPUTED = 1 << 24, 1 << 31
-"""The values in all the pictures, and in all that the model makes of them: a few seconds each."""
+_MOST_VALUES = 1 << 24
+"""In all the pictures together: 64 MB, and a few seconds to draw."""
 
 
 def synthetic_pictures(model: ir.Model) -> dict[str, Array]:
     """Seeded blobs, strokes and noise between 0 and 1, for each input. Fewer if they are huge."""
     rng = np.random.default_rng(0)
     drawn = sum(math.prod(shape_of(value)) for value in port_inputs(model.graph))
-    computed = sum(math.prod(shape_of(value)) for value in tensors(model.graph))
-    count = max(min(_COUNT, _MOST_DRAWN // max(drawn, 1), _MOST_COMPUTED // computed), _STYLES)
+    count = max(min(_COUNT, _MOST_VALUES // max(drawn, 1)), _STYLES)
     return {
         name_of(value): np.stack([_picture(rng, shape_of(value), n) for n in range(count)])
         for value in port_inputs(model.graph)

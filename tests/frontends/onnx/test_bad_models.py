@@ -141,6 +141,13 @@ def test_an_input_that_no_microcontroller_could_hold_is_refused():
         load_model(parse("g (float[1, 4194305] x) => (float[] y) { y = Relu(x) }"))
 
 
+def test_a_computed_tensor_is_limited_too(monkeypatch):
+    monkeypatch.setattr("capsc.frontends.limits.ACTIVATION_ELEMENTS", 99)
+    text = "g (float[1, 1, 10] x, float[1, 10, 1] z) => (float[] y) { y = Add(x, z) }"
+    with pytest.raises(CapscError, match="tensor 'y': 100 is over"):
+        load_model(parse(text))
+
+
 def test_too_many_nodes_are_refused(monkeypatch):
     monkeypatch.setattr("capsc.frontends.limits.NODES", 20)
     with pytest.raises(CapscError, match="Nodes in the model"):
