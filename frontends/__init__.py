@@ -1,6 +1,5 @@
 """Model and data files in, canonical float ONNX out."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from capsc.frontends.onnx import canonicalize
 from capsc.frontends.onnx.survey import UntracedError
 from capsc.frontends.options import ImportOptions
 from capsc.ir.errors import UsageError
-from capsc.ir.graph import name_of, shape_of
 
 __all__ = ["ImportOptions", "UntracedError", "load_model"]
 
