@@ -12,13 +12,14 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc.compiler import budgets, data_schema, pipeline, provenance, sliding
+from capsc.compiler import budgets, data_schema, pipeline, prediction, provenance, sliding
 from capsc.compiler.build import Build
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
 from capsc.compiler.folder.files import write_file
 from capsc.compiler.settings import Settings
 from capsc.frontends import ImportOptions, UntracedError, load_model, zoo
+from capsc.frontends.board_file import find_board
 from capsc.frontends.data import Preprocess, fit_to_data, open_samples
 from capsc.frontends.linker_script import LinkerScript, read_linker_script
 from capsc.ir.data import InMemory, Samples
@@ -27,7 +28,6 @@ from capsc.ir.graph import Array, name_of, shape_of
 from capsc.ir.ops import to_proto
 from capsc.ir.sliding import Slide
 from capsc.ir.state import port_inputs
-from capsc.ir.targets import find_target
 from capsc.passes.quantize import OPERATORS
 from capsc.passes.quantize.prequantized import fixed_ranges
 
@@ -37,11 +37,12 @@ _SECTION = re.compile(r"[A-Za-z_.$][A-Za-z0-9_.$-]{0,126}")
 _TAKEN = re.compile(r"(?i)capsc(_.*)?|assert|features|limits|math|string|std(bool|def|int|io|lib)")
 
 
-def compile(model: Any, target: str, *, calib: Any = None, **options: Any) -> Build:
+def compile(model: Any, target: str | None = None, *, calib: Any = None, **options: Any) -> Build:
     """Compile a path, `zoo:NAME`, an `onnx.ModelProto` or a `keras.Model` for `target`.
 
     `calib` is a path, an array, `(x, y)` or `{input name: array}`. The options are the command
     line's: the fields of `Settings` and of `frontends.ImportOptions`.
+    A `board` implies the target, and the build then has its predicted time on that board.
     `progress` is called with a line of text for each step of a search for a `flash` budget.
     """
     with provenance.recording(model, calib) as origin:
@@ -76,18 +77,21 @@ def convert(
     return proto
 
 
-def analyze(model: Any, target: str, *, calib: Any = None, **options: Any) -> budgets.Analysis:
+def analyze(
+    model: Any, target: str | None = None, *, calib: Any = None, **options: Any
+) -> budgets.Analysis:
     """What the model costs on `target`, measured on one inference, and whether it fits.
 
     Takes `compile`'s options. Where a compile would refuse a budget, this reports it.
     """
     wanted, script = _settings(target, options)
-    settings, refusals = wanted, list[BudgetError]()
+    settings, refusals = dataclasses.replace(wanted, board=None), list[BudgetError]()
     while True:
         try:
             with budgets.naming_larger_regions(script):
                 build = _compile(model, calib, settings, dict(options))
-            return budgets.judge(build.profile(), wanted, refusals, list(build.manifest["choices"]))
+            profile = build.profile(board=wanted.board)
+            return budgets.judge(profile, wanted, refusals, list(build.manifest["choices"]))
         except BudgetError as error:
             refusals.append(error)
             if error.memory == "RAM":
@@ -117,12 +121,14 @@ def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]
     return Build(files | bundled_data.to_files(bundled), settings.library)
 
 
-def _settings(target: str, options: dict[str, Any]) -> tuple[Settings, LinkerScript | None]:
+def _settings(target: str | None, options: dict[str, Any]) -> tuple[Settings, LinkerScript | None]:
     if (choices := options.get("choices")) is not None:
         options["choices"] = read_choices(choices).choices
     if isinstance(options.get("activations"), Integral):
         options["activations"] = str(options["activations"])
-    settings = Settings(find_target(target), **_take(options, Settings))
+    if (board := options.get("board")) is not None:
+        options["board"] = board = find_board(board)
+    settings = Settings(prediction.target_for(target, board), **_take(options, Settings))
     settings.backend.kernels()  # refuses impossible --cores and --kernels before any slow work
     _check_name(settings.name)
     for memory, budget in (("RAM", settings.ram), ("flash", settings.flash)):

@@ -7,9 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from capsc.compiler import profiling
+from capsc.compiler import prediction, profiling
 from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.files import (
     COMPILE_AGAIN,
@@ -20,9 +18,10 @@ from capsc.compiler.folder.files import (
     write_folder,
 )
 from capsc.compiler.validation import compare as validation
-from capsc.compiler.validation.buffers import join_samples, split_samples
+from capsc.compiler.validation.buffers import join_samples, noise_for, split_samples
 from capsc.compiler.validation.execution import Executor
 from capsc.compiler.validation.predictions import Predictions, merge_batch
+from capsc.frontends.board_file import BoardLike
 from capsc.ir.errors import CapscError, UsageError
 from capsc.ir.graph import Array
 from capsc.ir.outputs import Output
@@ -51,6 +50,8 @@ class Build:
         self.arena_bytes: int = self.manifest["arena_bytes"]
         self.state_bytes: int = state_bytes(self.manifest)
         """What the model keeps from one run to the next. 0 if it has no state."""
+        self.ms: float | None = self.manifest.get("ms")
+        """The predicted time of one inference, if the model was compiled for a board."""
         self.inputs: list[dict[str, Any]] = self.manifest["inputs"]
         self.outputs: list[dict[str, Any]] = self.manifest["outputs"]
         self.layers: list[dict[str, Any]] = self.manifest["layers"]
@@ -92,16 +93,24 @@ class Build:
         return named if len(named) > 1 else named.popitem()[1]
 
     def profile(
-        self, x: Any = None, *, sample: int = 0, preprocess: str | None = None, **reading: Any
+        self,
+        x: Any = None,
+        *,
+        sample: int = 0,
+        preprocess: str | None = None,
+        board: BoardLike | None = None,
+        **reading: Any,
     ) -> profiling.Profile:
         """Count one inference, on one sample of `x` or, without data, on noise.
 
         `bytes` and a `.bin` file are the raw input buffers, one after another.
+        The time is predicted for `board`, or else for any that the model was compiled for.
         """
+        spec = prediction.board_for(self.manifest, board)
         *earlier, inputs = self._up_to_sample(x, sample, preprocess, reading)
         with self._executor.pool.device() as device:
             device.replay(earlier)
-            return profiling.measure(device, inputs)
+            return profiling.measure(device, inputs, spec)
 
     def validate(
         self,
@@ -141,8 +150,7 @@ class Build:
     ) -> list[list[bytes]]:
         """The raw input buffers for `profile`, after those of the steps that lead up to it."""
         if x is None:
-            rng = np.random.default_rng(0)
-            return [[buffer.noise(rng) for buffer in self._executor.inputs]]
+            return [noise_for(self._executor.inputs)]
         if isinstance(x, str | os.PathLike) and Path(x).suffix.lower() == ".bin":
             x = _read_raw(Path(x))
         if isinstance(x, bytes | bytearray):

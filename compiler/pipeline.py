@@ -7,7 +7,7 @@ from typing import Any
 
 import onnx_ir as ir
 
-from capsc.compiler import accuracy, flash, report, routing_cost, sliding, widths
+from capsc.compiler import accuracy, flash, prediction, report, routing_cost, sliding, widths
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.preprocessing import InputExpression
@@ -73,9 +73,9 @@ def compile_model(
         "flash": fit,
         "choices": {name: asdict(choice) for name, choice in choices.items()},
         "choices_cost": flash.cost(tuner, quantized) if choices else None,
-        **settings.provenance.to_manifest(),
     }
     files = {path: text.encode() for path, text in program.files.items()}
+    described = prediction.predicted(described, files, settings) | settings.provenance.to_manifest()
     return files | {
         "model.json": manifest.encode(described),
         choices_file.FILE: choices_file.encode(tuner.layers, choices),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capsc import runners
+from capsc.ir.boards import BoardSpec
 from capsc.runners.manifest import port_dtype, state_bytes
 
 
@@ -16,6 +17,8 @@ class LayerProfile:
     weight_bytes: int
     instructions: int | None
     cycles: int | None
+    wait_cycles: int | None = field(default=None, kw_only=True)
+    ms: float | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Profile:
     macs: int
     instructions: int | None
     cycles: int | None
-    """Modelled, not measured on silicon."""
+    """Modelled, not measured on silicon. With a board, they include its waits for flash."""
     flash_bytes: int | None
     """The whole linked image: weights, tables and code."""
     weight_bytes: int
@@ -41,10 +44,16 @@ class Profile:
     stack_bytes: int | None
     layers: list[LayerProfile]
     state_bytes: int = field(default=0, kw_only=True)
+    board: str | None = field(default=None, kw_only=True)
+    """The name of the board that `cycles`, `wait_cycles` and `ms` are predicted for, if any."""
+    wait_cycles: int | None = field(default=None, kw_only=True)
+    """Those of the cycles in which the core waits for flash."""
+    ms: float | None = field(default=None, kw_only=True)
 
 
-def measure(device: runners.Device, inputs: list[bytes]) -> Profile:
-    manifest, measured = device.program.manifest, device.profile(inputs)
+def measure(device: runners.Device, inputs: list[bytes], board: BoardSpec | None = None) -> Profile:
+    manifest, measured = device.program.manifest, device.profile(inputs, board=board)
+    costs = zip(manifest["layers"], measured.layers, strict=True)
     image, stack = measured.footprint, measured.stack
     return Profile(
         target=manifest["target"],
@@ -63,10 +72,18 @@ def measure(device: runners.Device, inputs: list[bytes]) -> Profile:
         arena_bytes=manifest["arena_bytes"],
         state_bytes=state_bytes(manifest),
         stack_bytes=stack,
-        layers=list(map(_layer, manifest["layers"], measured.layers)),
+        layers=[_layer(layer, cost, board) for layer, cost in costs],
+        board=board.name if board else None,
+        wait_cycles=measured.total.waits,
+        ms=_milliseconds(measured.total, board),
     )
 
 
-def _layer(layer: runners.Manifest, cost: runners.Cost) -> LayerProfile:
+def _layer(layer: runners.Manifest, cost: runners.Cost, board: BoardSpec | None) -> LayerProfile:
     static = layer["name"], layer["op"], layer["macs"], layer["weight_bytes"]
-    return LayerProfile(*static, cost.instructions, cost.cycles)
+    ms = _milliseconds(cost, board)
+    return LayerProfile(*static, cost.instructions, cost.cycles, wait_cycles=cost.waits, ms=ms)
+
+
+def _milliseconds(cost: runners.Cost, board: BoardSpec | None) -> float | None:
+    return None if board is None or cost.cycles is None else board.milliseconds(cost.cycles)

@@ -10,6 +10,7 @@ import onnx_ir as ir
 from capsc.backends import Backend, backend_for
 from capsc.compiler.provenance import Provenance
 from capsc.frontends.data import Schema
+from capsc.ir.boards import BoardSpec
 from capsc.ir.ports import InputType, OutputType
 from capsc.ir.quantization import Scheme
 from capsc.ir.sliding import Slide
@@ -45,6 +46,8 @@ class Settings:
     """The width of the tensors between layers. "auto" widens only what a poor model needs."""
     sliding: Slide | None = None
     """What `slide` and `slide_axis` come to, once the model is known."""
+    board: BoardSpec | None = None
+    """The build records its predicted time on this. It changes no code."""
 
     @property
     def backend(self) -> Backend:

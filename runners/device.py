@@ -10,8 +10,9 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Self
 
+from capsc.ir.boards import BoardSpec
 from capsc.ir.errors import UsageError
-from capsc.runners.machine import ARENA_PAINT, Cost, Footprint, Machine, state_span
+from capsc.runners.machine import ARENA_PAINT, Cost, Footprint, Machine, Measurement, state_span
 from capsc.runners.manifest import layer_outputs, port_bytes, state_bytes
 from capsc.runners.program import Program
 
@@ -97,21 +98,32 @@ class Device:
         machine.run(on_row)
         return [b"".join(rows) for outputs in layers for _, rows in outputs]
 
-    def profile(self, inputs: Sequence[bytes], by_layer: bool = True) -> Profile:
-        """The totals are the plain program's; the traced one says how the layers share them."""
+    def profile(
+        self, inputs: Sequence[bytes], by_layer: bool = True, board: BoardSpec | None = None
+    ) -> Profile:
+        """The totals are the plain program's; the traced one says how the layers share them.
+
+        With a board, which must have the target's core, the cycles are those predicted for it.
+        """
+
+        def measure(loaded: _Loaded) -> Measurement | None:
+            machine = loaded.feed(inputs)
+            return machine.predict(board) if board else machine.measure()
+
         count = len(self.program.manifest["layers"]) if by_layer else 0
         state = self._plain.state
-        plain = self._plain.feed(inputs).measure()
+        plain = measure(self._plain)
         if plain is None:
             return Profile(self.run(inputs), Cost(), [Cost()] * count, None, self.footprint)
         traced = None
         if count:
             self._traced.state = state
-            traced = self._traced.feed(inputs).measure()
+            traced = measure(self._traced)
         costs = [traced.by_layer.get(layer, Cost()) for layer in range(count)] if traced else []
         instructions = _share(plain.total.instructions, [cost.instructions for cost in costs])
         cycles = _share(plain.total.cycles, [cost.cycles for cost in costs])
-        layers = list(map(Cost, instructions, cycles))
+        waits = _share(plain.total.waits, [cost.waits for cost in costs])
+        layers = list(map(Cost, instructions, cycles, waits))
         return Profile(self._plain.outputs(), plain.total, layers, plain.stack, self.footprint)
 
     @cached_property

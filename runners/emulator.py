@@ -6,7 +6,7 @@ run, so a write anywhere but the arena and the stack is an error.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import unicorn
 from unicorn import arm_const, riscv_const
 
+from capsc.ir.boards import BoardSpec
 from capsc.runners import timing
 from capsc.runners.image import FLASH, GUARD_BYTES, RAM, link_image
 from capsc.runners.machine import (
@@ -27,6 +28,7 @@ from capsc.runners.machine import (
     check_status,
     supervise,
 )
+from capsc.runners.prediction import BoardClock
 from capsc.runners.program import Program
 
 _PAGE = 4096
@@ -35,7 +37,7 @@ _EXIT = FLASH - _PAGE
 """The return address of every call; the emulator stops there."""
 _DATA = unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE
 _HOOKED_SLOWDOWN = 10
-"""The time limit is multiplied by this while a Python hook runs for every basic block."""
+"""The time limit is multiplied by this while a hook runs for every basic block or instruction."""
 
 
 @dataclass(frozen=True)
@@ -130,12 +132,17 @@ class EmulatedMachine(Machine):
                 pending[address, size, address != next_address] += 1
             next_address = address + size
 
-        self.write(_STACK, PAINT * _STACK_BYTES)
-        with self._block_hook(on_block):
-            self._infer(self._program.time_limit * _HOOKED_SLOWDOWN)
-        stack = len(self.read(_STACK, _STACK_BYTES).lstrip(PAINT))
+        stack = self._infer_counted(self._block_hook(on_block))
         by_layer = {layer: self._cost(blocks) for layer, blocks in layers.items()}
         return Measurement(self._cost(sum(layers.values(), pending)), by_layer, stack)
+
+    def predict(self, board: BoardSpec) -> Measurement:
+        flash = range(FLASH, _whole_pages(self._image.end(FLASH, RAM)))
+        tracer = self._image.functions["capsc_probe_row"].start
+        layers = len(self._program.manifest["layers"]) if self._program.traced else 0
+        clock = BoardClock(board, self._cpu, flash, tracer, layers)
+        stack = self._infer_counted(clock.attached())
+        return Measurement(clock.total, clock.by_layer, stack)
 
     def close(self) -> None:
         del self._cpu
@@ -155,6 +162,13 @@ class EmulatedMachine(Machine):
     def _infer(self, time_limit: float) -> None:
         check_status(self._call("capsc_probe_run", time_limit))
         self._surroundings.check()
+
+    def _infer_counted(self, counting: AbstractContextManager[None]) -> int:
+        """One inference under a hook. Returns the bytes of stack that it took."""
+        self.write(_STACK, PAINT * _STACK_BYTES)
+        with counting:
+            self._infer(self._program.time_limit * _HOOKED_SLOWDOWN)
+        return len(self.read(_STACK, _STACK_BYTES).lstrip(PAINT))
 
     def _call(self, function: str, time_limit: float, argument: int = 0) -> int:
         cpu, architecture = self._cpu, self._architecture

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TypeVar
 
+from capsc.ir.boards import BoardSpec
 from capsc.ir.errors import CapscError
 from capsc.runners.manifest import state_bytes
 from capsc.runners.program import Program
@@ -37,6 +38,8 @@ class Cost:
 
     instructions: int | None = None
     cycles: int | None = None
+    waits: int | None = None
+    """Those of the cycles in which a board's core waits for its flash."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,10 @@ class Machine(ABC):
 
     def measure(self) -> Measurement | None:
         """One inference, counted; or None, and no run, if this machine counts nothing."""
+        return None
+
+    def predict(self, board: BoardSpec) -> Measurement | None:
+        """As `measure`, with the cycles that `board` would take from empty caches."""
         return None
 
     @abstractmethod

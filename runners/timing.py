@@ -22,20 +22,24 @@ class Timing:
     """What a taken branch adds."""
 
 
+def thumb_size(code: bytes) -> int:
+    """A Thumb instruction has 4 bytes if its first halfword starts 0b111 but not 0b11100."""
+    return 4 if code[1] >> 3 > 0b11100 else 2
+
+
 def count_thumb(code: bytes) -> int:
-    """A Thumb instruction is 32 bits long if its first halfword starts 0b111 but not 0b11100."""
-    return _count(code, lambda halfword: halfword >> 11 > 0b11100)
+    return _count(code, thumb_size)
 
 
 def count_riscv(code: bytes) -> int:
     """A RISC-V instruction is 32 bits long if it ends 0b11, and otherwise compressed."""
-    return _count(code, lambda halfword: halfword & 0b11 == 0b11)
+    return _count(code, lambda halfword: 4 if halfword[0] & 0b11 == 0b11 else 2)
 
 
-def _count(code: bytes, is_wide: Callable[[int], bool]) -> int:
+def _count(code: bytes, size: Callable[[bytes], int]) -> int:
     count = at = 0
     while at < len(code):
-        at += 4 if is_wide(int.from_bytes(code[at : at + 2], "little")) else 2
+        at += size(code[at : at + 2])
         count += 1
     return count
 
@@ -52,7 +56,7 @@ _SLOW = {  # by the start of the mnemonic; all else takes one cycle
 
 
 @cache
-def _decoder() -> capstone.Cs:
+def thumb_decoder() -> capstone.Cs:
     decoder = capstone.Cs(capstone.CS_ARCH_ARM, capstone.CS_MODE_THUMB | capstone.CS_MODE_MCLASS)
     decoder.detail = True
     return decoder
@@ -60,7 +64,7 @@ def _decoder() -> capstone.Cs:
 
 @lru_cache(maxsize=4096)
 def _m4_block_cycles(code: bytes) -> int:
-    instructions = list(_decoder().disasm(code, 0))
+    instructions = list(thumb_decoder().disasm(code, 0))
     return sum(map(_m4_cycles, instructions, [None, *instructions]))
 
 
@@ -70,6 +74,11 @@ def _m4_cycles(instruction: capstone.CsInsn, previous: capstone.CsInsn | None) -
         return 1 + len(instruction.op_str.partition("{")[2].split(","))
     if _SINGLE_LOAD.match(mnemonic):
         return 1 if previous and _overlaps(previous, instruction) else 2
+    return slow_cycles(mnemonic)
+
+
+def slow_cycles(mnemonic: str) -> int:
+    """The cycles of an instruction that is neither a single load nor a list of registers."""
     return next((cycles for pattern, cycles in _SLOW.items() if pattern.match(mnemonic)), 1)
 
 

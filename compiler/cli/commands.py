@@ -128,6 +128,7 @@ def analyze(as_json: bool, **flags: Any) -> None:
 @click.option(
     "--sample", type=click.IntRange(0), default=0, metavar="N", help="Which sample, from 0."
 )
+@options.predicted_board
 @options.build
 @options.library
 @options.as_json
@@ -160,7 +161,7 @@ def run(folder: Path, library: Path | None, as_json: bool, **flags: Any) -> None
     metavar="FILE",
     help="Save the target's outputs, as .npy, .npz or .csv.",
 )
-@options.board
+@options.serial_board
 @options.build
 @options.library
 @options.as_json
@@ -192,7 +193,7 @@ def validate(folder: Path, library: Path | None, as_json: bool, **flags: Any) ->
 @main.command()
 @guarded
 def targets() -> None:
-    """List the targets."""
+    """List the targets and the boards."""
     from capsc.compiler.cli import reports
 
     reports.show_targets()

@@ -11,8 +11,10 @@ from capsc.compiler.cli.terminal import out, plain
 _NAME_WIDTH = 28
 
 
-def new_table() -> Table:
-    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+def new_table(*titles: str) -> Table:
+    return Table(
+        *titles, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
 
 
 def layer_table(layers: Sequence[tuple[str, str]], figures: Mapping[str, Sequence[str]]) -> None:

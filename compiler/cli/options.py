@@ -55,6 +55,12 @@ def _number(text: str) -> int | float:
     return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
 
 
+def _unless_implied(context: click.Context, flag: click.Parameter, given: str | None) -> str | None:
+    if given is None and not isinstance(context.params.get("board"), str):
+        raise click.MissingParameter("Give it, or a --board", context, flag)
+    return given
+
+
 def _together(*decorators: Decorator) -> Decorator:
     return lambda command: reduce(lambda result, each: each(result), reversed(decorators), command)
 
@@ -127,15 +133,23 @@ model = _together(
     click.option("--allow-code", is_flag=True, help="Let code stored in the model file run."),
 )
 
+predicted_board = click.option(
+    "--board",
+    metavar="NAME",
+    is_eager=True,  # so that -t can see it
+    help="Predict the time on this board: one that `capsc targets` lists, or a board file.",
+)
+
 settings = _together(
     click.option(
         "-t",
         "--target",
-        required=True,
         type=click.Choice(list(TARGETS), case_sensitive=False),
         metavar="TARGET",
-        help="The processor. `capsc targets` lists them.",
+        callback=_unless_implied,
+        help="The processor. `capsc targets` lists them.  [required, unless --board implies it]",
     ),
+    predicted_board,
     click.option("--name", metavar="NAME", help="The prefix of C names.  [default: model]"),
     click.option(
         "--quant",
@@ -207,7 +221,7 @@ library = click.option(
     help="Your copy of the library that --kernels names.",
 )
 
-board = _together(
+serial_board = _together(
     click.option("--port", metavar="PORT", help="Use the board on this serial port."),
     click.option(
         "--baud",

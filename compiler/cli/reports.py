@@ -8,19 +8,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich import box
-from rich.table import Table
-
 from capsc.compiler.cli.formatting import (
     decibels,
     facts,
     layer_table,
     line,
+    new_table,
     noise,
     number,
     short,
 )
 from capsc.compiler.cli.terminal import out
+from capsc.ir.boards import BOARDS, BoardSpec, format_ms
 from capsc.ir.targets import LIBRARIES, TARGETS
 
 if TYPE_CHECKING:
@@ -38,12 +37,14 @@ def show_build(build: Build, folder: Path) -> None:
             "MACs": [number(layer["macs"]) for layer in layers],
             "Weights": [number(layer["weight_bytes"]) for layer in layers],
             "SNR": [decibels(layer["snr_db"]) for layer in layers],
+            "ms": [format_ms(layer.get("ms")) for layer in layers],
         },
     )
     bound, l1 = build.manifest["arena_lower_bound"], build.manifest["l1_bytes"]
     facts(
         {
             "MACs": number(build.macs),
+            "Time": _compiled_time(build),
             "Flash": _flash(build),
             "RAM": f"{build.arena_bytes:,} bytes of arena (lower bound {bound:,})"
             f"{_state(build.state_bytes)}, plus stack",
@@ -64,6 +65,17 @@ def show_build(build: Build, folder: Path) -> None:
     data = "" if build.has_test_data else " --data DATA"
     library = " --library FOLDER" if build.manifest["kernels"] in LIBRARIES else ""
     line(f"Next: capsc validate {shlex.quote(str(folder))}{data}{library}", "dim")
+
+
+def _compiled_time(build: Build) -> str:
+    if build.ms is None:
+        return ""
+    board, compiler = build.manifest["board"]["name"], build.manifest["prediction"]["compiler"]
+    return f"{_time(build.ms, board)}; built by {compiler} -O3"
+
+
+def _time(ms: float, board: str) -> str:
+    return f"{format_ms(ms)} ms, predicted for {board} (expect an error of up to 10%)"
 
 
 def _by_output(ports: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
@@ -158,11 +170,10 @@ def show_profile(profile: Profile) -> None:
             "MACs": [number(layer.macs) for layer in layers],
             "Instructions": [number(layer.instructions) for layer in layers],
             "Cycles": [number(layer.cycles) for layer in layers],
+            "ms": [format_ms(layer.ms) for layer in layers],
             "Share": [f"{time / sum(times):.0%}" if time else "" for time in times],
         },
     )
-    on_rtl = TARGETS[profile.target].cluster
-    method = "of the RTL with modelled memory" if on_rtl else "modelled with no wait states"
     flash, ram = f"{profile.weight_bytes:,} of weights", f"{profile.arena_bytes:,} of arena"
     ram += _state(profile.state_bytes)
     facts(
@@ -170,11 +181,24 @@ def show_profile(profile: Profile) -> None:
             "Target": f"{profile.target}, built by {profile.compiler} -O3",
             "MACs": number(profile.macs),
             "Instructions": number(profile.instructions),
-            "Cycles": f"{profile.cycles:,}, {method}" if profile.cycles else "",
+            "Cycles": _cycles(profile),
+            "Time": _time(profile.ms, profile.board) if profile.ms and profile.board else "",
             "Flash": _bytes(profile.flash_bytes, flash, profile.code_bytes, "code"),
             "RAM": _bytes(profile.ram_bytes, ram, profile.stack_bytes, "stack"),
         }
     )
+
+
+def _cycles(profile: Profile) -> str:
+    if not profile.cycles:
+        return ""
+    if profile.wait_cycles is not None:
+        method = f"predicted, of which {profile.wait_cycles / profile.cycles:.0%} wait for flash"
+    elif TARGETS[profile.target].cluster:
+        method = "of the RTL with modelled memory"
+    else:
+        method = "modelled with no wait states"
+    return f"{profile.cycles:,}, {method}"
 
 
 def show_fit(analysis: Analysis) -> None:
@@ -218,12 +242,20 @@ def show_outputs(build: Build, profile: Profile) -> None:
 
 
 def show_targets() -> None:
-    table = Table(
-        "Target", "Processor", "Kernels", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False
-    )
+    targets = new_table("Target", "Processor", "Kernels")
     for target in TARGETS.values():
-        table.add_row(target.name, target.description, target.family)
-    out.print(table)
+        targets.add_row(target.name, target.description, target.family)
+    boards = new_table("Board", "Target", "MHz", "Wait states", "Caches, bytes")
+    for board in BOARDS.values():
+        figures = map(str, (board.mhz, board.flash.wait_states))
+        boards.add_row(board.name, board.target, *figures, _caches(board))
+    out.print(targets, "", boards)
+    line("\n--board predicts the time on one of these, or on a board that a file describes.", "dim")
+
+
+def _caches(board: BoardSpec) -> str:
+    caches = {"code": board.code_cache, "data": board.data_cache, "unified": board.unified_cache}
+    return ", ".join(f"{cache.bytes:,} {use}" for use, cache in caches.items() if cache)
 
 
 def _bytes(total: int | None, main: str, rest: int | None, what: str) -> str:

@@ -7,6 +7,7 @@ import jinja2
 
 from capsc.backends.emit.template_cache import TEMPLATE_CACHE
 from capsc.compiler.report.figures import ROW_HEIGHT, arena_map, colour, graph_gutter
+from capsc.ir.boards import format_ms
 from capsc.ir.plan import Plan
 from capsc.runners.manifest import layer_outputs
 
@@ -23,6 +24,7 @@ def render(manifest: Mapping[str, Any], plan: Plan) -> str:
         finalize=_printable,
     )
     environment.filters |= {"colour": colour, "grouped": "{:,}".format, "outputs": layer_outputs}
+    environment.filters["milliseconds"] = format_ms
     return environment.get_template("page.html.j2").render(
         build=manifest, graph=graph_gutter(plan), arena=arena_map(plan), row_height=ROW_HEIGHT
     )

@@ -81,3 +81,9 @@ def split_samples(stored: Sequence[Array]) -> list[list[bytes]]:
 def join_samples(buffers: Sequence[Buffer], samples: Sequence[Sequence[bytes]]) -> list[Array]:
     """From the buffers of each sample, to an array for each output."""
     return list(map(Buffer.from_bytes, buffers, zip(*samples, strict=True)))
+
+
+def noise_for(inputs: Sequence[Buffer]) -> list[bytes]:
+    """The raw input buffers of an inference that is counted with no data. Always the same."""
+    rng = np.random.default_rng(0)
+    return [buffer.noise(rng) for buffer in inputs]

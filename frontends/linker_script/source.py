@@ -1,10 +1,10 @@
 """The text of a GNU ld script, without its comments and with the files that it includes."""
 
-import codecs
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from capsc.frontends.text import decode_text
 from capsc.ir.errors import CapscError
 
 _LARGEST_TEXT = 1 << 20
@@ -67,5 +67,4 @@ class Source:
         self._characters, self._files = self._characters + len(data), self._files + 1
         if self._characters > _LARGEST_TEXT or self._files > _MOST_INCLUDES:
             raise unreadable(path, "it is larger than 1 MiB, or includes too much")
-        is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace"))
+        return decode_text(data)
