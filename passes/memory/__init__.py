@@ -39,7 +39,7 @@ _BLOCKS_ARENA, _BLOCKS_GAIN = 2.1, 0.02
 """The default trade for blocks of rows, also policy: an arena of up to so many times the least
 that can be in use at once, where each such amount again saves at least that share of the cycles."""
 _BLOCK_TRIES = 4
-"""Choices of blocks that are planned in full. Each corrects the last one's estimate."""
+"""Choices of blocks that are scheduled. Each corrects the last one's estimate."""
 _PEAK_PERCENTS = (100, 105, 115)
 """Limits on the bytes in use at once, against the lowest. A higher one may pack more tightly."""
 
@@ -132,27 +132,31 @@ class Planner:
 
     def _with_blocks(self, plan: Plan, limit: float, byte_cycles: float = 0) -> Plan:
         """`plan`, or a faster one in which some layers make several rows at once."""
-        best, estimated_limit, arenas = plan, limit, dict[tuple[VariantCost, ...], int]()
+        tried, estimated_limit = (
+            dict[tuple[VariantCost, ...], tuple[Planner, list[_Draft]]](),
+            limit,
+        )
         for _ in range(_BLOCK_TRIES * (self._options != self._all_options)):
             choice = choose_blocks(self._all_options, plan, estimated_limit, byte_cycles)
-            if (key := tuple(choice.values())) not in arenas:
-                if sum(variant.cycles for variant in key) >= best.cycles:
-                    break
-                candidate = self._planned(choice)
-                arenas[key] = candidate.arena_bytes
-                best = candidate if candidate.arena_bytes <= limit else best
-            estimated_limit += limit - arenas[key]
-        return best
+            if (variants := tuple(choice.values())) not in tried:
+                tried[variants] = self._block_drafts(choice)
+            estimated_limit += limit - peak(tried[variants][1][0].lifetimes)
+        for variants in sorted(tried, key=_total_cycles):
+            planner, drafts = tried[variants]
+            may_do = _total_cycles(variants) < plan.cycles and peak(drafts[0].lifetimes) <= limit
+            if may_do and (draft := _smallest(drafts)).arena_bytes <= limit:
+                return planner._finish(draft)
+        return plan
 
-    def _planned(self, choice: Choice) -> Plan:
-        """The smallest plan with those variants, or faster ones with the same blocks."""
+    def _block_drafts(self, choice: Choice) -> tuple["Planner", list[_Draft]]:
+        """A planner for the variants that have those blocks, and its two most promising drafts."""
         options = {
             layer: [each for each in variants if each.blocking == choice[layer].blocking]
             for layer, variants in self._all_options.items()
         }
         planner = Planner(self._graph, options)
-        scratch = {layer: variant.scratch_bytes for layer, variant in choice.items()}
-        return planner._finish(_smallest(planner._schedules(scratch)))
+        drafts = planner._schedules({layer: each.scratch_bytes for layer, each in choice.items()})
+        return planner, sorted(drafts, key=lambda draft: peak(draft.lifetimes))[:2]
 
     def _drafts(self, slowdown: float) -> list[_Draft]:
         return self._schedules(self._scratch(slowdown))
@@ -218,6 +222,10 @@ class Planner:
             state=self._usage.state,
             fullest=next(running, ""),
         )
+
+
+def _total_cycles(variants: Iterable[VariantCost]) -> int:
+    return sum(variant.cycles for variant in variants)
 
 
 def _smallest(drafts: Iterable[_Draft]) -> _Draft:
