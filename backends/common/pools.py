@@ -102,13 +102,13 @@ def window_kernel(
 
 
 def pair_kernel(layer: Layer, value_cycles: float, body: Callable[[], Routine]) -> Variants:
-    """`body` writes a `capsc_rows_pair_fn`."""
+    """`body` writes a `capsc_rows_pair_fn`. A layer with one input gets its row as both a and b."""
 
     def emit(ctx: EmitContext) -> str:
         fields: dict[str, Field] = {
             "output": ctx.buffer(layer.output),
             "a": ctx.buffer(layer.inputs[0]),
-            "b": ctx.buffer(layer.inputs[1]),
+            "b": ctx.buffer(layer.inputs[-1]),
             "pair": body().define(ctx, "add"),
         }
         return ctx.call("rows", fields)

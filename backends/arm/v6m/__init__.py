@@ -1,10 +1,35 @@
-"""Armv6-M kernels, for the Cortex-M0 and M0+."""
+"""Armv6-M kernels, for the Cortex-M0 and M0+. Those of this folder are in Thumb-1 assembly."""
 
-from capsc.backends.api import Kernel
+from capsc.backends.api import ANY_WIDTH, Kernel, Variants
+from capsc.backends.arm.v6m.add import add, requantize
+from capsc.backends.arm.v6m.conv import conv
+from capsc.backends.arm.v6m.dense import dense
+from capsc.backends.arm.v6m.depthwise import depthwise
+from capsc.backends.arm.v6m.pool import pool
+from capsc.backends.common.pools import POOLS
+from capsc.backends.emit.program import Templates
 from capsc.backends.portable import Portable
 from capsc.backends.portable.specialized import specialized_kernels
+from capsc.ir.ops import QAdd, QConv, QRequantize
+from capsc.ir.plan import Layer
 
 
 class V6m(Portable):
     def kernels(self) -> list[Kernel]:
-        return [*specialized_kernels(sums_in_registers=4), *super().kernels()]
+        return [
+            Kernel("v6m.add", [QAdd], add, ANY_WIDTH),
+            Kernel("v6m.conv", [QConv], _conv, ANY_WIDTH),
+            Kernel("v6m.depthwise", [QConv], depthwise, ANY_WIDTH),
+            Kernel("v6m.pool", POOLS, pool, ANY_WIDTH),
+            Kernel("v6m.requantize", [QRequantize], requantize, ANY_WIDTH),
+            *specialized_kernels(sums_in_registers=4),
+            *super().kernels(),
+        ]
+
+    def templates(self, calls_library: bool) -> Templates:
+        return Templates((__name__, "capsc.backends.arm"))
+
+
+def _conv(layer: Layer, op: QConv) -> Variants:
+    """`conv` is the faster from a few pixels in a row, and `dense` takes less scratch."""
+    return [] if op.drop or op.is_depthwise else conv(layer, op) + dense(layer, op)
