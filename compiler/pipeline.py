@@ -11,6 +11,7 @@ from capsc.compiler import accuracy, flash, prediction, report, routing_cost, sl
 from capsc.compiler.codegen import emit, finish
 from capsc.compiler.folder import choices_file, manifest
 from capsc.compiler.preprocessing import InputExpression
+from capsc.compiler.ranges import store_calibrated
 from capsc.compiler.settings import Settings
 from capsc.compiler.tuning import tuned
 from capsc.frontends.capsules import unfused_routings
@@ -18,11 +19,8 @@ from capsc.ir.data import InMemory, Samples
 from capsc.ir.ops import to_proto
 from capsc.ir.outputs import store_kinds
 from capsc.ir.ports import PREPROCESS_KEY
-from capsc.ir.quantization import store_ranges
 from capsc.passes.naming import name_layers
 from capsc.passes.ports import simplify_with_ports
-from capsc.passes.quantize.calibrate import calibrate
-from capsc.passes.quantize.calibrate.levels import suit_levels
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.simplify import simplify
 from capsc.passes.slide.rewrite import description_of
@@ -34,7 +32,7 @@ def prepare(model: ir.Model, samples: Samples | None) -> None:
     """Simplify a float model in place. With samples, calibrate it, and keep the ranges in it."""
     simplify(model)
     if samples is not None:
-        store_ranges(model, suit_levels(model, samples, calibrate(model, samples)))
+        store_calibrated(model, samples)
 
 
 def compile_model(

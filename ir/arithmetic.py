@@ -38,6 +38,11 @@ def exact_product_type(a: np.dtype[Any], b: np.dtype[Any], terms: int) -> np.dty
     return np.dtype(np.int64)
 
 
+def clamp(x: Array, low: int, high: int) -> Array:
+    """`np.clip`, without the checks that take it longer than the work on a small array."""
+    return np.asarray(np.minimum(np.maximum(x, low), high))
+
+
 def round_shift(x: Array, bits: int | Array) -> Array:
     """x / 2^bits, rounded to nearest with ties up."""
     return np.asarray((x + ((np.int64(1) << bits) >> 1)) >> bits)

@@ -1,6 +1,6 @@
 """Small helpers over onnx-ir graphs whose shapes are all static."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -73,3 +73,12 @@ def new_model(name: str) -> ir.Model:
     opsets = {"": OPSET, DOMAIN: STATELESS_VERSION}
     graph = ir.Graph([], [], nodes=[], name=name, opset_imports=opsets)
     return ir.Model(graph, ir_version=IR_VERSION, producer_name="capsc")
+
+
+def typed(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """With each list of integers as an `Attr`. onnx-ir is slow to infer that type by itself."""
+
+    def is_ints(value: object) -> bool:
+        return isinstance(value, list | tuple) and set(map(type, value)) == {int}
+
+    return {key: ir.AttrInt64s(key, x) if is_ints(x) else x for key, x in attributes.items()}

@@ -11,7 +11,7 @@ import numpy as np
 import onnx_ir as ir
 from numpy.typing import DTypeLike
 
-from capsc.ir.graph import Array, Shape, add_constant, new_value
+from capsc.ir.graph import Array, Shape, add_constant, new_value, typed
 
 Operands = Sequence[ir.Value | None]
 """The inputs of a node, with None for an optional one that is left out."""
@@ -77,6 +77,7 @@ class GraphBuilder:
         domain: str = "",
     ) -> None:
         """Make a node and insert it."""
+        attributes = typed(attributes or {})
         self.insert(ir.node(op_type, inputs, attributes, domain=domain, outputs=outputs, name=name))
 
     def insert(self, node: ir.Node) -> None:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import onnx_ir as ir
 
 from capsc.ir.errors import NodeError
-from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name_of
+from capsc.ir.graph import DOMAIN, Array, Shape, add_constant, constant_of, name_of, typed
 
 Outputs = ir.Value | Sequence[ir.Value]
 """A node's only output, or all its outputs in order."""
@@ -49,7 +49,7 @@ class Op:
         constants, attributes = self.operands(graph, output)
         kind, operands = self.OP_TYPE, [*inputs, *constants]
         return ir.node(
-            kind, operands, attributes, domain=DOMAIN, outputs=_listed(output), name=name
+            kind, operands, typed(attributes), domain=DOMAIN, outputs=_listed(output), name=name
         )
 
     def operands(

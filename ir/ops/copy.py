@@ -53,4 +53,7 @@ class QCopy(IntegerOp):
         return self.shape
 
     def run(self, *inputs: Array) -> Array:
-        return np.asarray(inputs[0].reshape(len(inputs[0]), -1)[:, self.index()])
+        x = np.ascontiguousarray(inputs[0])
+        strides = [each * x.itemsize for each in (x[0].size, *self.strides)]
+        view = np.ndarray((len(x), *self.extents), x.dtype, x, self.start * x.itemsize, strides)
+        return view.copy().reshape(len(x), *self.shape)

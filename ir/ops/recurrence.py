@@ -141,6 +141,13 @@ class Recurrence(FloatOp):
         transposed = b("Transpose", stacked, perm=[0, 2, 1])
         matrices = [_item(b, transposed, gate) for gate in range(gates)]
 
+        if self.cell == "GRU" and self.functions == ("Sigmoid", "Tanh") and not self.clip:
+            sequence, last = self._onnx_gru(b, steps, initial[0], weights, reset_bias)
+            before = b("Concat", b("Unsqueeze", initial[0], b.ints(0)), sequence, axis=0)
+            before = b("Slice", before, b.ints(0), b.ints(-1))
+            sums = [_item(b, steps, gate, axis=2) for gate in range(gates)]
+            return [sequence, last, self._gru(b, sums, matrices, before, reset_bias)[1]]
+
         def step(b: Body, *carried: str) -> list[str]:
             *states, x = carried
             sums = [_item(b, x, gate, axis=1) for gate in range(gates)]
@@ -158,6 +165,21 @@ class Recurrence(FloatOp):
         results = b.scan(step, initial, steps)
         count = self.state_count
         return [results[count], *results[:count], *results[count + 1 :]]
+
+    def _onnx_gru(self, b: Body, steps: str, first: str, weights: str, bias: str) -> list[str]:
+        """Every hidden state and the last, by ONNX's own op, which is far quicker than a Scan.
+
+        Its input weights are the identity, as `steps` are projected already.
+        """
+        rows, front = len(self.weights), b.ints(0)
+        operands = [b("EyeLike", b("ConstantOfShape", b.ints(rows, rows))), weights, "", "", first]
+        if self.reset_bias is not None:
+            operands[2] = b("Pad", bias, b.ints(2 * rows - self.units, 0))
+        x = b("Reshape", steps, b.ints(-1, self.batch, rows))
+        inputs = [x, *(each and b("Unsqueeze", each, front) for each in operands)]
+        form = {"hidden_size": self.units, "linear_before_reset": int(self.reset_bias is not None)}
+        sequence, last = b.node("GRU", inputs, form, 2)
+        return [b("Squeeze", sequence, b.ints(1)), b("Squeeze", last, front)]
 
     def _gru(self, b: Body, x: list[str], matrices: list[str], hidden: str, bias: str) -> list[str]:
         update, reset = (

@@ -18,7 +18,7 @@ from typing import Literal
 
 import numpy as np
 
-from capsc.ir.arithmetic import round_shift
+from capsc.ir.arithmetic import clamp, round_shift
 from capsc.ir.graph import Array, Shape
 from capsc.ir.ops.base import sparse
 from capsc.ir.ops.integer import IntegerOp
@@ -43,7 +43,7 @@ def multiply_high(x: Array, factor: Array | int) -> Array:
 def look_up(table: Array, x: Array, shift: int) -> Array:
     """Interpolate in a table whose knots are 2^shift apart. Its ends extend for ever."""
     reach = 1 << shift + SEGMENT_BITS - 1
-    position = np.clip(x, -reach, reach - 1) + reach
+    position = clamp(x, -reach, reach - 1) + reach
     segment, fraction = position >> shift, (position << 16 >> shift) & 0xFFFF
     left = table[segment].astype(np.int64)
     return np.asarray(left + multiply_high(fraction, table[segment + 1] - left))
@@ -158,7 +158,7 @@ class QRecurrent(IntegerOp):
     def _products(self, weights: Array, hidden: Array) -> Array:
         """[gates, samples, batch, units]. float64 holds the sums exactly."""
         scaled = multiply_high((hidden @ weights).astype(np.int64), self.multiplier)
-        return np.moveaxis(scaled.reshape(*hidden.shape[:2], -1, self.units), 2, 0)
+        return scaled.reshape(*hidden.shape[:2], -1, self.units).transpose(2, 0, 1, 3)
 
     def _gate(self, sums: Array) -> Array:
         assert self.gate_table is not None
@@ -195,7 +195,7 @@ class QRecurrent(IntegerOp):
             keep = self._gate(sums[2] + self._peep(2, cell))
         negated = keep * cell + (admit * self._candidate(sums[3]) >> self.update_shift)
         limit = self.cell_limit
-        cell = np.clip(round_shift(-negated, GATE_BITS), -limit, min(limit, (1 << 15) - 1))
+        cell = clamp(round_shift(-negated, GATE_BITS), -limit, min(limit, (1 << 15) - 1))
         emit = self._gate(sums[1] + self._peep(1, cell))
         product = emit * look_up(self.cell_table, cell, self.cell_shift)
         scaled = multiply_high(product, self.hidden_multiplier) + self.hidden_offset

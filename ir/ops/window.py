@@ -47,4 +47,4 @@ class WindowOp(IntegerOp):
         spans = (self.span(0), self.span(1))
         view = np.lib.stride_tricks.sliding_window_view(x[:, :, rows, columns], spans, (2, 3))
         (sy, sx), (dy, dx) = self.strides, self.dilations
-        return np.moveaxis(view[:, :, ::sy, ::sx, :, ::dy, ::dx], 4, -1)
+        return view[:, :, ::sy, ::sx, :, ::dy, ::dx].transpose(0, 1, 2, 3, 5, 6, 4)

@@ -34,7 +34,10 @@ class CalibrationStatistics:
     held: dict[str, Array]
     """The inputs and the float outputs of the held-out samples, which nothing is fitted to."""
     spare: dict[str, Array]
-    """The same for some of the other samples, which settle a verdict that `held` leaves open."""
+    """The same for some of the other samples, which settle a verdict that `held` leaves open.
+
+    A model with state has `recording` instead.
+    """
     is_split: bool
     """With very few samples, all of them are both fitted to and held."""
     recording: dict[str, Array]
@@ -50,7 +53,7 @@ def gather(
     others = [index for index in range(len(samples)) if index not in held_at]
     count = min(len(others), _affordable(model, layers, _MOST_SPARE, _MOST_SPARE_MACS))
     has_state = bool(states_of(model.graph))
-    spare_at = {others[at] for at in _spread(count, len(others), has_state)}
+    spare_at = set() if has_state else {others[at] for at in _spread(count, len(others))}
     is_split = len(samples) >= _FEWEST_TO_SPLIT
     fitted = len(samples) - len(held_at) * is_split
     samplers = [_RowSampler(layer, fitted, count) for layer, count in _row_counts(layers, fitted)]
