@@ -22,6 +22,8 @@ from capsc.passes.tune.closeness import POOR_DB, Closeness
 _COMFORTABLE_DB = POOR_DB + 6
 """A flag is left out of the advice only if the rest reach this, or nearly what all of them do."""
 _NEARLY_DB, _WORTHWHILE_DB = 1, 3
+_MARGIN_DB = 2
+"""A cure that clears the limit by less may fall under it on other samples, so more is tried."""
 
 Retry = Callable[[Settings], Sequence[Closeness]]
 """Quantizes the same model on the same samples, with other settings."""
@@ -121,7 +123,7 @@ def _search(
                 return now
 
     chosen = limits if _is_sound(measure(limits)) else limits + _ports(settings)
-    if not _is_sound(measure(chosen)) and settings.activations == "auto":
+    if not _is_sound(measure(chosen), _MARGIN_DB) and settings.activations == "auto":
         chosen += (_ALL_WIDE,)
     best = measure(chosen)
     if not _is_sound(best) and _lowest(best) < _lowest(now) + _WORTHWHILE_DB:
@@ -134,9 +136,9 @@ def _search(
     return chosen, measure(chosen)
 
 
-def _is_sound(closeness: Sequence[Closeness]) -> bool:
+def _is_sound(closeness: Sequence[Closeness], margin_db: float = 0) -> bool:
     """A cure needs more than the benefit of the doubt: its figures must meet the limit."""
-    return all(not each.is_poor and each.lowest_db >= POOR_DB for each in closeness)
+    return all(not each.is_poor and each.lowest_db >= POOR_DB + margin_db for each in closeness)
 
 
 def _lowest(closeness: Sequence[Closeness]) -> float:

@@ -16,7 +16,7 @@ def scaled(gain, last="Identity"):
     return model_of(text, w=np.random.default_rng(0).normal(size=(4, 2)) * gain)
 
 
-@pytest.mark.parametrize("seed", [*range(11), 45])
+@pytest.mark.parametrize("seed", [*range(11), 45, 160])
 def test_every_channel_reaches_20_db_or_the_advised_flags_get_it_there(seed):
     plain, warning, advised = awkward(seed).follow_advice()
     assert advised >= 20, warning
