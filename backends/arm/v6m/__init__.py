@@ -19,7 +19,6 @@ class V6m(Portable):
         return [
             Kernel("v6m.add", [QAdd], add, ANY_WIDTH),
             Kernel("v6m.conv", [QConv], _conv, ANY_WIDTH),
-            Kernel("v6m.depthwise", [QConv], depthwise, ANY_WIDTH),
             Kernel("v6m.pool", POOLS, pool, ANY_WIDTH),
             Kernel("v6m.requantize", [QRequantize], requantize, ANY_WIDTH),
             *specialized_kernels(sums_in_registers=4),
@@ -32,4 +31,6 @@ class V6m(Portable):
 
 def _conv(layer: Layer, op: QConv) -> Variants:
     """`conv` is the faster from a few pixels in a row, and `dense` takes less scratch."""
-    return [] if op.drop or op.is_depthwise else conv(layer, op) + dense(layer, op)
+    if op.drop:  # these kernels sum in 32 bits
+        return []
+    return depthwise(layer, op) if op.is_depthwise else conv(layer, op) + dense(layer, op)

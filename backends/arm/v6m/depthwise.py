@@ -6,7 +6,7 @@ are alike share the routine.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,8 +51,6 @@ _CALL_CYCLES = 80
 
 
 def depthwise(layer: Layer, op: QConv) -> Variants:
-    if op.drop or not op.is_depthwise:
-        return []
     im2col = Im2col(layer, op, depthwise=True)
     kernel = _Depthwise(im2col)
     if len(kernel.terms) > _MOST_WORDS:
@@ -62,7 +60,8 @@ def depthwise(layer: Layer, op: QConv) -> Variants:
         multiply = kernel.multiply().define(ctx, "multiply")
         return pack.pack(im2col).define(ctx, "pack"), multiply, [kernel.weights()]
 
-    return im2col.kernel(pack.cycles(im2col), kernel.cycles, routines)
+    variants = im2col.kernel(pack.cycles(im2col), kernel.cycles, routines)
+    return [replace(each, id=f"depthwise.{each.id}") for each in variants]
 
 
 @dataclass(frozen=True)
