@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -13,6 +12,8 @@ from support import ROOT
 _CACHE = ROOT / "build/objects"
 _LINK_FLAGS = ("-Wl,", "-T", "-l", "-L")
 _ONE_MODELS = re.compile(r"[/\\](model(_weights|_self_test)?|probe)\.c$")
+_SEARCH_FLAG = r"^-(I|idirafter|isystem|iquote)"
+_INCLUDE = re.compile(rb'^[ \t]*#[ \t]*include[ \t]*["<]([^">]+)', re.MULTILINE)
 _build = toolchain.build
 
 
@@ -26,16 +27,17 @@ def build(cpu, compiler, optimization, arguments, program):
             source: _object(cpu, compiler, optimization, flags, source) for source in sources
         }
         _build(cpu, compiler, optimization, [objects.get(word, word) for word in words], program)
-    except (CapscError, subprocess.CalledProcessError):
+    except (CapscError, OSError):
         _build(cpu, compiler, optimization, arguments, program)
 
 
 def _object(cpu, compiler, optimization, flags, source):
-    """Known by the compiler, its flags and the preprocessed text, in which no path is left."""
+    """Known by the compiler, its flags, and the text of the source and of all that it includes."""
     driver = toolchain.command(cpu, compiler, optimization)
-    preprocess = [*driver, *flags, "-E", "-P", source]
-    text = subprocess.run(preprocess, check=True, capture_output=True).stdout
-    settings = [Path(driver[0]).stat().st_mtime, *driver, *(f for f in flags if "/" not in f)]
+    paths = {flag: Path(re.sub(_SEARCH_FLAG, "", flag)) for flag in flags if "/" in flag}
+    folders = {flag: path for flag, path in paths.items() if path.is_dir()}
+    text = b"".join(_with_includes(Path(source), folders.values(), set()))
+    settings = [Path(driver[0]).stat().st_mtime, *driver, *(f for f in flags if f not in folders)]
     path = _CACHE / f"{hashlib.sha256(repr(settings).encode() + text).hexdigest()}.o"
     if not path.exists():
         _CACHE.mkdir(parents=True, exist_ok=True)
@@ -43,3 +45,13 @@ def _object(cpu, compiler, optimization, flags, source):
             _build(cpu, compiler, optimization, [*flags, "-c", source], Path(scratch, "new.o"))
             Path(scratch, "new.o").replace(path)
     return path
+
+
+def _with_includes(path, folders, seen):
+    """Every file that an #include might name, under any #if. The compiler's own are left out."""
+    yield (text := path.read_bytes())
+    for name in _INCLUDE.findall(text):
+        for header in (folder / name.decode() for folder in (path.parent, *folders)):
+            if header not in seen and header.is_file():
+                seen.add(header)
+                yield from _with_includes(header, folders, seen)
