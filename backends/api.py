@@ -30,6 +30,8 @@ class Variant(VariantCost):
     """Returns the C that runs one step: row `y`, if the layer works by rows."""
     library_call: str | None = None
     """The function of the user's library that does the work."""
+    stall_cycles: int = 0
+    """The part of `cycles` that is spent waiting for flash."""
     keepable: range = range(1)
     """In a loop's body: how many bytes at the start of its weights it can read from RAM."""
 

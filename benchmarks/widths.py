@@ -16,6 +16,7 @@ import onnx_ir as ir
 from benchmarks import library_s16, tables
 from benchmarks.speed import CMSIS_NN, PAGE
 from capsc import runners
+from capsc.backends.api import Variant
 from capsc.backends.emit.program import Naming
 from capsc.compiler.folder import manifest
 from capsc.compiler.settings import Settings
@@ -24,6 +25,7 @@ from capsc.ir.arithmetic import quantize_multipliers
 from capsc.ir.builder import Builder
 from capsc.ir.graph import Shape, dtype_of, shape_of
 from capsc.ir.ops import QConv
+from capsc.ir.plan import VariantCost
 from capsc.ir.ports import Port, set_port
 from capsc.ir.quantization import QuantParams
 from capsc.ir.targets import TARGETS
@@ -84,7 +86,7 @@ LAYERS = {
 class Cycles:
     modelled: int
     estimated: int
-    """What the planner expected."""
+    """What the planner expected, less its waits for flash, which the cycle model leaves out."""
 
 
 def measure(layers: Mapping[str, Conv], bits: int, library: bool = False) -> dict[str, Cycles]:
@@ -112,10 +114,14 @@ def measure(layers: Mapping[str, Conv], bits: int, library: bool = False) -> dic
         if error > library_s16.TOLERANCE * library:
             raise click.ClickException(f"Layer '{name}' differs from its reference by {error}.")
     found = {
-        layer.output: Cycles(cost.cycles or 0, plan.variants[layer].cycles)
+        layer.output: Cycles(cost.cycles or 0, _unstalled(plan.variants[layer]))
         for layer, cost in zip(plan.layers, profile.layers, strict=True)
     }
     return {name: found[y] for name, y in zip(layers, model.graph.outputs, strict=True)}
+
+
+def _unstalled(variant: VariantCost) -> int:
+    return variant.cycles - (variant.stall_cycles if isinstance(variant, Variant) else 0)
 
 
 def _model(layers: Mapping[str, Conv], bits: int) -> ir.Model:

@@ -15,6 +15,7 @@ LOOP_BYTES = 1024
 """A hot loop stays under this, the size of a typical flash cache."""
 _ALL_REGISTERS = (*REGISTERS, *(f"q{n}" for n in range(8)))
 _COMMENT_WIDTH = 92
+_FIFTH_ARGUMENT = ".Lfifth_argument"
 
 Address = tuple[str, int]
 """A base register, and an offset in bytes."""
@@ -81,6 +82,10 @@ class Function:
         symbol = ".L" + name.replace(" ", "_")
         self._slots.setdefault(symbol, 4 * len(self._slots))
         return f"[sp, #{symbol}]"
+
+    def fifth_argument(self) -> str:
+        """The operand for the first argument that the caller passes on the stack."""
+        return f"[sp, #{_FIFTH_ARGUMENT}]"
 
     def label(self) -> int:
         """A new local label: branch to it as `Nf` before it is placed, and as `Nb` after."""
@@ -162,9 +167,12 @@ class Function:
             pairs.append((f"vpush {{d8-d{2 * vectors + 1}}}", f"vpop {{d8-d{2 * vectors + 1}}}"))
         if frame:
             pairs.append((f"sub sp, sp, #{frame}", f"add sp, sp, #{frame}"))
+        slots = dict(self._slots)
+        if _FIFTH_ARGUMENT[1:] in used:
+            slots[_FIFTH_ARGUMENT] = frame + 4 * (len(saved) + 1) + 16 * max(vectors - 3, 0)
         lines = [
-            *["    /* Stack slots, in bytes from sp */"] * bool(self._slots),
-            *(f"    .set {symbol}, {offset}" for symbol, offset in self._slots.items()),
+            *["    /* Stack slots, in bytes from sp */"] * bool(slots),
+            *(f"    .set {symbol}, {offset}" for symbol, offset in slots.items()),
             *(f"    {opening}" for opening, _ in pairs),
             *self._lines,
             *(f"    {closing}" for _, closing in reversed(pairs)),

@@ -155,6 +155,18 @@ class Im2col:
         """Bytes in a buffer for `chunk` output pixels."""
         return (chunk - 1) * self.window_step + self.depth * self.element_bytes
 
+    @property
+    def chunks(self) -> list[int]:
+        """The output pixels that a buffer may serve: one figure for each size of buffer."""
+        longest = -(-self.output_width // self.phases)
+        fitting = (n for n in (*_CHUNKS, min(longest, _CHUNKS[-1])) if n <= longest)
+        return list({self.size(n): n for n in fitting}.values())
+
+    def fill_cycles(self, count: int, pack_cycles: float) -> float:
+        """To fill the buffer for `count` output pixels, and to call `multiply`."""
+        columns = (count - 1) * self.advance + self.op.window[1]
+        return self.op.window[0] * (_CALL_CYCLES + columns * pack_cycles) + 2 * _CALL_CYCLES
+
     def kernel(
         self,
         pack_cycles: float,
@@ -167,30 +179,25 @@ class Im2col:
         computing n output pixels. Given the chunk, `routines` returns the symbols of `pack` and
         `multiply`, and the packed weights of each group.
         """
-        longest = -(-self.output_width // self.phases)
-        chunks = {self.size(n): n for n in (*_CHUNKS, min(longest, _CHUNKS[-1])) if n <= longest}
 
         def cycles(chunk: int) -> int:
-            row = 0.0
-            for count in self.counts(chunk):
-                columns = (count - 1) * self.advance + self.op.window[1]
-                row += self.op.window[0] * (_CALL_CYCLES + columns * pack_cycles)
-                row += 2 * _CALL_CYCLES + multiply_cycles(count)
+            counts = self.counts(chunk)
+            row = sum(self.fill_cycles(n, pack_cycles) + multiply_cycles(n) for n in counts)
             return round(row * self.groups * self.layer.steps)
 
         def emit(chunk: int, ctx: EmitContext) -> str:
             pack, multiply, weights = routines(ctx, chunk)
             fields: dict[str, Field] = {"pack": pack, "multiply": multiply, "chunk": chunk}
-            return ctx.call("conv", self._fields(ctx, weights) | fields)
+            return ctx.call("conv", self.fields(ctx, weights) | fields)
 
         return [
             Variant(
                 id=f"im2col_{chunk}",
-                scratch_bytes=size,
+                scratch_bytes=self.size(chunk),
                 cycles=cycles(chunk),
                 emit=partial(emit, chunk),
             )
-            for size, chunk in chunks.items()
+            for chunk in self.chunks
         ]
 
     def in_place(self, row_cycles: float, routine: Callable[[], tuple[Routine, Array]]) -> Variants:
@@ -215,7 +222,8 @@ class Im2col:
             )
         ]
 
-    def _fields(self, ctx: EmitContext, weights: Sequence[Array]) -> dict[str, Field]:
+    def fields(self, ctx: EmitContext, weights: Sequence[Array]) -> dict[str, Field]:
+        """A `capsc_conv`, less its routines and its chunk."""
         op, (_, height, width, channels) = self.op, self.layer.input_shapes[0]
         dtype = dtype_of(self.layer.inputs[0])
         padding = np.full(self.inputs, op.input_zero_point, dtype) if max(op.pads) > 0 else None

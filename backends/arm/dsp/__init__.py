@@ -3,7 +3,7 @@
 import onnx_ir as ir
 
 from capsc.backends.api import ANY_WIDTH, Kernel, Variants
-from capsc.backends.arm.dsp import conv_16bit, general, loop_dense, loop_nest, state_filter
+from capsc.backends.arm.dsp import general, loop_dense, loop_nest, state_filter
 from capsc.backends.arm.dsp.add import add, add_in_loop
 from capsc.backends.arm.dsp.conv import conv
 from capsc.backends.arm.dsp.depthwise import depthwise
@@ -32,7 +32,7 @@ class Dsp(Portable):
             loop_nest.kernel(self.target.dual_issue),
             Kernel("dsp.add", [QAdd], add, ANY_WIDTH),
             Kernel("dsp.conv", [QConv], self._conv),
-            Kernel("dsp.conv16", [QConv], _conv_16bit, [16]),
+            Kernel("dsp.conv16", [QConv], self._conv, [16]),
             Kernel("dsp.pool", POOLS, pool, ANY_WIDTH),
             Kernel("dsp.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
             Kernel("dsp.routing", [QRouting], routing),
@@ -55,15 +55,9 @@ class Dsp(Portable):
         return Templates((__name__, "capsc.backends.arm"))
 
     def _conv(self, layer: Layer, op: QConv) -> Variants:
-        return _or_direct(
-            layer, op, depthwise(layer, op) or conv(layer, op, self.target.dual_issue)
-        )
-
-
-def _conv_16bit(layer: Layer, op: QConv) -> Variants:
-    if op.drop:  # the depthwise kernels sum in 32 bits
-        return conv_16bit.conv(layer, op)
-    return _or_direct(layer, op, depthwise(layer, op) or conv_16bit.conv(layer, op))
+        if op.drop:  # the depthwise kernels sum in 32 bits
+            return conv(layer, op, self.target)
+        return _or_direct(layer, op, depthwise(layer, op) or conv(layer, op, self.target))
 
 
 def _or_direct(layer: Layer, op: QConv, packed: Variants) -> Variants:

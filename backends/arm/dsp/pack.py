@@ -3,6 +3,8 @@
 int16 pixels are copied.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from capsc.backends.arm.thumb import LARGEST_OFFSET, Function
@@ -25,6 +27,12 @@ _WORD_HALFWORD_CYCLES = 1.15
 """An int16 channel in a word of two: half of LDR, STR and a quarter of the run."""
 _SHORT_BYTE_CYCLES = 2.5
 """A channel where pixels go four at a time: LDRSB, STRH, and a quarter of a run and an ADD."""
+_COPIED = tuple(f"r{n}" for n in range(2, 12))
+_ROUND_CYCLES = 4
+"""A SUBS and a taken branch."""
+
+Expansion = Callable[[Function, str, str, str], None]
+"""Writes the instructions that make a first and a second word from a source."""
 
 
 def channel_order(channels: int, input_bytes: int = 1) -> Array:
@@ -117,7 +125,71 @@ def _widen(f: Function, units: int, width: int, size: int) -> None:
         f.stream(addresses, spare, "ldr" if width > 1 else SIGNED_LOADS[size])
     ):
         if width == 4:
-            f(f"sxtb16 r12, {x}", f"sxtb16 {x}, {x}, ror #8")
+            widen(f, "r12", x, x)
             f(f"str r12, [r0, #{8 * unit}]", f"str {x}, [r0, #{8 * unit + 4}]")
         else:
             f(f"{'str' if width == 2 else 'strh'} {x}, [r0, #{2 * width * unit}]")
+
+
+def widen(f: Function, first: str, second: str, source: str) -> None:
+    """From four bytes to the halfwords 0 and 2, and 1 and 3. `source` may be `second`."""
+    f(f"sxtb16 {first}, {source}", f"sxtb16 {second}, {source}, ror #8")
+
+
+def copy_words(
+    f: Function, source: str, target: str, count: int, expand: Expansion | None = None
+) -> None:
+    """Copy or expand `count` words, through r2-r11 and with lr counting. Both pointers advance."""
+    batch, batches = _copy_batch(count, bool(expand))
+
+    def move(size: int) -> None:
+        stored = _COPIED[: 2 * size if expand else size]
+        loaded = stored[1::2] if expand else stored
+        f(_transfer("ldm", source, loaded))
+        if expand:
+            for first, second in zip(stored[0::2], loaded, strict=True):
+                expand(f, first, second, second)
+        f(_transfer("stm", target, stored))
+
+    rounds = count // (batch * batches)
+    if rounds > 1:
+        f.set("lr", rounds)
+        again = f.place()
+        for _ in range(batches):
+            move(batch)
+        f("subs lr, lr, #1", f"bne {again}b")
+        count %= batch * batches
+    for done in range(0, count, batch):
+        move(min(batch, count - done))
+
+
+def copy_cycles(count: int, expansion_cycles: int = 0) -> float:
+    """For `copy_words`. LDM and STM each take a cycle, and one more for each word."""
+    batch, batches = _copy_batch(count, expansion_cycles > 0)
+    word = 3 + expansion_cycles if expansion_cycles else 2
+    return count * (word + (2 + _ROUND_CYCLES / batches) / batch)
+
+
+def widen_row(values: int) -> Routine:
+    """For a layer with no window, whose im2col buffer is just its input, widened."""
+    f = Function(
+        "pointwise_widen_fn",
+        f"Widens {values} int8 values to int16. Each four go in the order 0, 2, 1, 3.",
+        ("the int16 values", "the int8 values"),
+        {"r2-r11": "values", "lr": "rounds left"},
+    )
+    copy_words(f, "r1", "r0", values // 4, widen)
+    return f.routine()
+
+
+def _copy_batch(count: int, expands: bool) -> tuple[int, int]:
+    """The words in one LDM, and the LDMs in a round. Code is shortest if no words are left over."""
+    if not expands:
+        return len(_COPIED), 2
+    return next((n for n in (5, 4, 3) if count % n == 0), 4), 1
+
+
+def _transfer(mnemonic: str, pointer: str, registers: tuple[str, ...]) -> str:
+    if len(registers) == 1:  # Thumb-2 has no LDM or STM of one register
+        return f"{mnemonic[:2]}r {registers[0]}, [{pointer}], #4"
+    return f"{mnemonic} {pointer}!, {{{', '.join(registers)}}}"

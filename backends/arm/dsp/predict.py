@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capsc.backends.arm.dsp.conv import LOW_NIBBLES, pair_up
+from capsc.backends.arm.dsp.conv_filters import LOW_NIBBLES, pair_up
 from capsc.backends.arm.thumb import Address, Function
 from capsc.backends.common.routine import Routine
 from capsc.backends.common.routing import describe, even_coupling, padded, record_bytes

@@ -95,24 +95,29 @@ def _next_group(f: Function, im2col: Im2col, group_bytes: int, has_pairs: bool, 
 
 def offset_of(op: RequantizingOp) -> int:
     """The output offset for `round_sum`: the zero point, less the low limit of a two-step clamp."""
-    return op.zero_point if _is_one_saturation(op) else op.zero_point - op.low
+    return op.zero_point if is_one_saturation(op) else op.zero_point - op.low
 
 
 def round_sum(
     f: Function, op: RequantizingOp, register: str, multiplier: str, offset: str | None
 ) -> None:
     """Requantize and clamp the sum in `register`, already shifted left. No `offset` is zero."""
-    highest = (1 << op.bits - 1) - 1
     operands = f"{register}, {register}, {multiplier}"
     f(f"smmlar {operands}, {offset}" if offset else f"smmulr {operands}")
-    if _is_one_saturation(op):
+    clamp(f, op, register)
+
+
+def clamp(f: Function, op: RequantizingOp, register: str, right: int = 0) -> None:
+    """Shift a scaled sum `right`, and clamp it. It has had `offset_of(op)` added."""
+    highest, shifted = (1 << op.bits - 1) - 1, register + f", asr #{right}" * (right > 0)
+    if is_one_saturation(op):
         f(
-            f"usat {register}, #{op.bits - 1}, {register}"
+            f"usat {register}, #{op.bits - 1}, {shifted}"
             if op.low == 0
-            else f"ssat {register}, #{op.bits}, {register}"
+            else f"ssat {register}, #{op.bits}, {shifted}"
         )
         return
-    f(f"usat {register}, #31, {register}")
+    f(f"usat {register}, #31, {shifted}")
     f.add(register, register, op.low + highest - op.high)
     f(f"ssat {register}, #{op.bits}, {register}")
     f.add(register, register, op.high - highest)
@@ -131,7 +136,7 @@ def store(f: Function, im2col: Im2col, output: str, results: Sequence[dict[int, 
     return moved
 
 
-def _is_one_saturation(op: RequantizingOp) -> bool:
+def is_one_saturation(op: RequantizingOp) -> bool:
     """Whether one SSAT or USAT does the whole clamp."""
     highest = (1 << op.bits - 1) - 1
     return op.high == highest and op.low in (0, -highest - 1)
