@@ -50,7 +50,7 @@ def test_dense_layers_that_read_their_input_in_place_equal_the_reference(
     for depth, outputs in ((4, 3), (28, 9), (36, 4), (68, 6), (100, 1), (2204, 7), (5000, 5)):
         op = layers.conv(rng, depth, outputs, (1, 1), largest=largest, weight_bits=weight_bits)
         graph.add(op, graph.input((1, 1 + depth % 3, 1, depth)))
-    plan = assert_exact(graph.model(), "cortex-m4")
+    plan = assert_exact(graph.model(), "cortex-m4", {"optimize": "ram"})
     assert {variant.id for variant in plan.variants.values()} == {"dsp.conv.in_place"}
 
 
