@@ -55,20 +55,34 @@ CAPSC_TILE_INLINE int32_t capsc_finish(uint32_t sum, uint32_t multiplier, int sh
     return capsc_clamp(scaled + zero_point, low, high);
 }
 
-/* The same, given twice the multiplier. The bit that rounds then lies in the product's upper word,
- * so the lower is not needed, and one add serves for the rounding and the zero point. */
+/* capsc_clamp(x >> 1, low, high), in the fewest bytes, since a tile repeats it for each sum. Left
+ * to themselves, gcc misses Arm's SSAT, and clang at -O3 copies the code that follows each bound.
+ */
+CAPSC_TILE_INLINE int32_t capsc_halve_and_clamp(int32_t x, int32_t low, int32_t high) {
+#if defined(CAPSC_HAS_GNU_ASM) && defined(__ARM_FEATURE_SAT)
+    if (low == INT8_MIN && high == INT8_MAX) {
+        __asm__("ssat %0, #8, %1, asr #1" : "=r"(x) : "r"(x));
+        return x;
+    }
+    return capsc_clamp(x >> 1, low, high);
+#elif defined(CAPSC_HAS_GNU_ASM) && defined(__riscv) && !defined(__riscv_zbb)
+    x >>= 1;
+    __asm__("bge %0, %1, 1f\n mv %0, %1\n1: bge %2, %0, 2f\n mv %0, %2\n2:"
+            : "+&r"(x)
+            : "r"(low), "r"(high));
+    return x;
+#else
+    return capsc_clamp(x >> 1, low, high);
+#endif
+}
+
+/* capsc_finish, given twice the multiplier. The bit that rounds then lies in the product's upper
+ * word, so the lower is not needed, and one add serves for the rounding and the zero point. */
 CAPSC_TILE_INLINE int32_t capsc_finish_doubled(uint32_t sum, uint32_t doubled, int shift,
                                                int32_t zero_point, int32_t low, int32_t high) {
     int32_t halves = (int32_t)(capsc_product((int32_t)(sum << shift), (int32_t)doubled) >> 32);
     CAPSC_PIN(halves);
-    halves += 2 * zero_point + 1;
-#if defined(CAPSC_HAS_GNU_ASM) && defined(__ARM_FEATURE_SAT)
-    if (low == INT8_MIN && high == INT8_MAX) { /* gcc finds this only where it clamps just once */
-        __asm__("ssat %0, #8, %1, asr #1" : "=r"(halves) : "r"(halves));
-        return halves;
-    }
-#endif
-    return capsc_clamp(halves >> 1, low, high);
+    return capsc_halve_and_clamp(halves + 2 * zero_point + 1, low, high);
 }
 
 #endif

@@ -9,7 +9,7 @@ from capsc.backends.api import Variants
 from capsc.backends.common.flash import Flash
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.common.routine import Routine
-from capsc.backends.common.scalar.core import Core, code_allowance
+from capsc.backends.common.scalar.core import Core
 from capsc.backends.common.scalar.multiply import multiply
 from capsc.backends.common.scalar.pack import channel_order, pack, pack_cycles
 from capsc.backends.common.scalar.source import Finish
@@ -27,11 +27,12 @@ _MOST_EXTRA_SHARE = 0.04
 half as much as it may for code."""
 
 
-def conv(core: Core, flash: Flash, layer: Layer, op: QConv) -> Variants:
-    plain = _Conv(core, flash, Im2col(layer, op))
+def conv(core: Core, flash: Flash, layer: Layer, op: QConv, allowance: float) -> Variants:
+    """`allowance` is in bytes of code."""
+    plain = _Conv(core, flash, Im2col(layer, op), allowance)
     variants = plain.in_place() if op.is_pointwise else plain.buffered()
     if plain.im2col.input_bytes == 1:
-        paired = _Conv(core, flash, Im2col(layer, op, widens=True, column_multiple=2))
+        paired = _Conv(core, flash, Im2col(layer, op, widens=True, column_multiple=2), allowance)
         if paired.is_affordable():
             variants += [replace(v, id=f"pairs_{v.id}") for v in paired.buffered()]
     return variants
@@ -40,8 +41,8 @@ def conv(core: Core, flash: Flash, layer: Layer, op: QConv) -> Variants:
 class _Conv:
     """One layer's kernel. It multiplies pairs if its im2col buffer is widened."""
 
-    def __init__(self, core: Core, flash: Flash, im2col: Im2col) -> None:
-        self.core, self.flash, self.im2col = core, flash, im2col
+    def __init__(self, core: Core, flash: Flash, im2col: Im2col, allowance: float) -> None:
+        self.core, self.flash, self.im2col, self.allowance = core, flash, im2col, allowance
         self.excess = int(is_excess(self._weights()).sum()) if im2col.widens else 0
         product = Product(
             pixels=-(-im2col.output_width // im2col.phases),
@@ -52,13 +53,13 @@ class _Conv:
             is_paired=im2col.widens,
             excess=self.excess / len(im2col.op.weights),
         )
-        self.tile: Tile = best_tile(core, product, flash, code_allowance(im2col.layer))
+        self.tile: Tile = best_tile(core, product, flash, allowance)
 
     def is_affordable(self) -> bool:
         """Whether pairs take little more memory than single values."""
         im2col, weights = self.im2col, self.im2col.op.weights
         padding = (len(weights) * im2col.depth - weights.size) * im2col.op.weight_bits // 8
-        allowed = max(code_allowance(im2col.layer) / 2, _MOST_EXTRA_SHARE * weights.size)
+        allowed = max(self.allowance / 2, _MOST_EXTRA_SHARE * weights.size)
         is_wide_dense = im2col.output_width == 1 and im2col.size(1) > _MOST_DENSE_SCRATCH
         return padding + 4 * self.excess <= allowed and not is_wide_dense
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from capsc.backends.api import Variants
 from capsc.backends.common.im2col import Im2col
-from capsc.backends.common.scalar.core import Core, code_allowance, price
+from capsc.backends.common.scalar.code_size import price
+from capsc.backends.common.scalar.core import Core
 from capsc.backends.common.scalar.pack import pack, pack_cycles
 from capsc.backends.common.scalar.source import (
     CFunction,
@@ -35,17 +36,16 @@ _OTHER_REGISTERS = 6
 """An input, and pointers to the inputs, the weights, the biases, the output and a loop's end."""
 
 
-def depthwise(core: Core, layer: Layer, op: QConv) -> Variants:
+def depthwise(core: Core, layer: Layer, op: QConv, allowance: float) -> Variants:
+    """`allowance` is in bytes of code."""
     im2col = Im2col(layer, op, depthwise=True)
     width = -(-im2col.output_width // im2col.phases)
     free = core.registers - _OTHER_REGISTERS - core.needs_product_register
     most = min(width, _MOST_PIXELS, free - min(op.window[1], _MOST_HELD_TAPS))
 
-    allowance = code_allowance(layer)
-
     def cost(tile: _Tile) -> tuple[float, float]:
         code = sum(replace(tile, pixels=n).code_cycles() for n in tile.sizes({width}))
-        return price(layer.steps * im2col.phases * tile.row_cycles(width), code, allowance)
+        return price(core, layer.steps * im2col.phases * tile.row_cycles(width), code, allowance)
 
     shapes = [(pixels, loop) for pixels in range(1, most + 1) for loop in (None, 0, 1)]
     tile = min((_Tile(core, im2col, *shape) for shape in shapes), key=cost)

@@ -4,7 +4,8 @@ import math
 
 from capsc.backends.api import Variants
 from capsc.backends.common.pools import pair_kernel
-from capsc.backends.common.scalar.core import Core, price
+from capsc.backends.common.scalar.code_size import price
+from capsc.backends.common.scalar.core import Core
 from capsc.backends.common.scalar.source import (
     CFunction,
     Finish,
@@ -27,7 +28,7 @@ def weighted_sum(core: Core, layer: Layer, op: QAdd | QRequantize) -> Variants:
     loop_cycles = len(layer.inputs) + 1 + core.branch
 
     def cost(unroll: int) -> tuple[float, float]:
-        return price(values / unroll * loop_cycles, (unroll + row % unroll) * value_cycles, 0)
+        return price(core, values / unroll * loop_cycles, (unroll + row % unroll) * value_cycles)
 
     unroll = min((each for each in _UNROLLS if each <= row), key=cost)
     return pair_kernel(

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from capsc.backends.common.flash import Flash
-from capsc.backends.common.scalar.core import Core, price
+from capsc.backends.common.scalar.code_size import price
+from capsc.backends.common.scalar.core import Core
 
 _MOST_PIXELS, _MOST_FILTERS, _UNROLLS = 8, 8, (1, 2, 4, 8)
 _POINTERS = 3
@@ -148,7 +149,7 @@ def best_tile(core: Core, product: Product, flash: Flash, allowance: float) -> T
     def cost(tile: Tile) -> tuple[float, float]:
         rest = product.pixels % tile.pixels
         code = tile.code_cycles() + (tile.narrowed(rest).code_cycles() if rest else 0)
-        return price(product.rows * tile.row_cycles(product.pixels, flash), code, allowance)
+        return price(core, product.rows * tile.row_cycles(product.pixels, flash), code, allowance)
 
     return min(_candidates(core, product), key=cost)
 

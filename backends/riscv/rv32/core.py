@@ -9,6 +9,7 @@ CORE = Core(
     load=1,
     branch=2,
     finish=8,  # mulh, addi, srai, a taken branch past each bound, and a store
+    bytes_per_cycle=3.1,
     extracts_fields=False,
     needs_product_register=True,
     mask_registers=2,
