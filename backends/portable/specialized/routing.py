@@ -106,14 +106,14 @@ def _factors(op: QRouting) -> Iterator[str]:
     digits, zero_point = digits_of(op), op.input_zero_point
     centre = f" {'-' if zero_point > 0 else '+'} {abs(zero_point)}" * bool(zero_point)
     yield "const int32_t scale = block->scales[i];"
-    yield f"uint32_t u, start = {1 << PREDICTION_SHIFT - 1};"
+    yield "int32_t total = 0;"
     for word in digits.words:
         for k in word:
-            yield f"uint32_t factor{k} = " + (
-                "0;" if k == word[0] else f"0 - (u << {digits.bits});"
-            )
-            yield f"u = (uint32_t)((input[{k}]{centre}) * scale);"
-            yield f"factor{k} += u, start -= {digits.offset} * u;"
+            below = f" - u{k - 1} * {1 << digits.bits}" * (k != word[0])
+            yield f"const int32_t u{k} = (input[{k}]{centre}) * scale;"
+            yield f"const uint32_t factor{k} = (uint32_t)(u{k}{below});"
+            yield f"total += u{k};"
+    yield f"uint32_t start = (uint32_t)({1 << PREDICTION_SHIFT - 1} - {digits.offset} * total);"
     yield "CAPSC_PIN(start);"
 
 
@@ -158,9 +158,8 @@ def couple(ctx: EmitContext, op: QRouting) -> str | None:
     if op.coupling == "sigmoid":
         call = "capsc_inline_sigmoid(records, count, table, &fixed);"
     else:
-        call = (
-            f"capsc_inline_softmax(records, count, table, &fixed, {int(op.coupling == 'leaky')});"
-        )
+        is_leaky = int(op.coupling == "leaky")
+        call = f"capsc_inline_softmax(records, count, table, &fixed, {is_leaky});"
     return define(
         ctx,
         "couple",

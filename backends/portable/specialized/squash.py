@@ -46,5 +46,6 @@ def _capsule(op: QSquash) -> Iterator[str]:
     yield "int32_t shift;"
     yield "const int32_t factor = capsc_inline_gain(&gain, q, &shift), half = (1 << shift) >> 1;"
     for d in range(op.size):
-        yield f"y[{d}] = (int{op.bits}_t)capsc_squash_saturate((s[{d}] * factor + half) >> shift, {op.bits});"
+        scaled = f"(s[{d}] * factor + half) >> shift"
+        yield f"y[{d}] = (int{op.bits}_t)capsc_squash_saturate({scaled}, {op.bits});"
     yield f"s += {op.size}, y += {op.size};"
