@@ -1,17 +1,14 @@
 """The predictions and logits of routing. `Digits` explains the arithmetic.
 
-Two rows of weights go side by side, so that each factor is fetched once for both.
+Pairs of rows of weights are interleaved, so that each factor is fetched once for both.
 """
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from capsc.backends.arm.v6m.thumb1 import HIGH, Function
 from capsc.backends.common.routine import Routine
-from capsc.backends.common.routing import describe, even_coupling, padded, record_bytes
-from capsc.backends.portable.specialized.routing import digits_of, unrolled_rows
-from capsc.ir.graph import Array
+from capsc.backends.common.routing import even_coupling, padded, record_bytes
+from capsc.backends.portable.specialized.predict import digits_of, predict_purpose, unrolled_rows
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import PREDICTION_SHIFT
 
@@ -22,15 +19,6 @@ _BLOCK_FIELDS = ("inputs", "scales", "weights", "records", "agreement", "widened
 """The first words of a `capsc_routing_block`."""
 
 
-def packed_weights(op: QRouting) -> Array:
-    """In each prediction, the words of two rows alternate. An odd last row follows by itself."""
-    words = digits_of(op).pack(op.weights)
-    inputs, outputs, size, count = words.shape
-    pairs = words[:, :, : size // 2 * 2].reshape(inputs, outputs, size // 2, 2, count)
-    parts = pairs.swapaxes(3, 4), words[:, :, size // 2 * 2 :]
-    return np.concatenate([part.reshape(inputs, outputs, -1) for part in parts], 2)
-
-
 class Predict:
     """Writes a `capsc_routing_predict_fn`. If `is_even`, it gives couplings in place of logits."""
 
@@ -39,9 +27,7 @@ class Predict:
         spare = HIGH if is_even else HIGH[:4]
         self.f = f = Function(
             "routing_predict_fn",
-            f"A block's predictions and {'even couplings' if is_even else 'logits'}, for "
-            f"{describe(op)}. The weights, plus {self.digits.offset}, are the digits of words. A "
-            "shifted word still holds the higher digits, and the next factor cancels them.",
+            predict_purpose(op, is_even),
             ["the capsc_routing_block"],
             {
                 _WEIGHTS: "the weights, advancing",

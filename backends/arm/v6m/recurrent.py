@@ -11,7 +11,8 @@ from capsc.backends.common.recurrent import GROUP, PRODUCT_ARGUMENTS, Product, r
 from capsc.backends.common.routine import Routine
 from capsc.backends.emit.c_source import words
 from capsc.backends.portable.specialized.digits import Digits
-from capsc.backends.portable.specialized.recurrent import specialized_cells, unrolled_columns
+from capsc.backends.portable.specialized.recurrent import specialized_cells
+from capsc.backends.portable.specialized.source import unrolled_columns
 from capsc.ir.ops import QRecurrent
 from capsc.ir.plan import Layer
 

@@ -1,19 +1,27 @@
-"""Routing, whose predictions and sums are in assembly. Its couplings are specialised C."""
+"""The steps of `capsc_routing_run` in assembly. A step whose sizes are too large stays in C."""
 
 from capsc.backends.api import Variants
-from capsc.backends.arm.v6m.predict import Predict, packed_weights
+from capsc.backends.arm.v6m.predict import Predict
+from capsc.backends.arm.v6m.softmax import has_softmax, softmax
 from capsc.backends.arm.v6m.thumb1 import HIGH, Function
 from capsc.backends.common.routine import Routine
-from capsc.backends.common.routing import describe, padded, record_bytes, routing_kernel
+from capsc.backends.common.routing import (
+    describe,
+    padded,
+    portable_step,
+    record_bytes,
+    routing_kernel,
+)
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.portable.specialized.routing import (
-    LARGEST_INPUT,
-    LARGEST_OUTPUT,
-    couple,
-    even_shares,
-    portable_steps,
+from capsc.backends.portable.specialized.predict import (
+    PREDICT_STEPS,
+    digits_of,
+    has_short_inputs,
+    interleave_rows,
+    predict_steps,
 )
+from capsc.backends.portable.specialized.routing import couple, even_shares, has_short_outputs
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.plan import Layer
@@ -23,25 +31,37 @@ _PAIRS = ("r1", "r2", "r3")
 _UNROLLED_RECORDS = 4
 """A block is padded to a multiple of so many input capsules."""
 
-_MAC_CYCLES, _VALUE_CYCLES, _COUPLING_CYCLES = 4, 12, 45
+_MAC_CYCLES, _VALUE_CYCLES, _COUPLING_CYCLES = 4.25, 12, 40
 """A shift, a multiply, an add, half a fetch of the factor and a share of a load; 4 to round and
 store a value, 3 for the logit and 5 for the sum; the record's loop, and its share of a softmax."""
 
 
 def routing(layer: Layer, op: QRouting) -> Variants:
     def steps(ctx: EmitContext) -> tuple[dict[str, Field], Array]:
-        symbols, weights = portable_steps(ctx, op)
-        if op.sizes.input_size <= LARGEST_INPUT:
-            for role, is_even in (("predict", False), ("predict_evenly", True)):
-                symbols[role] = Predict(op, is_even).routine().define(ctx, role)
-            weights = packed_weights(op)
-        if op.sizes.output_size <= LARGEST_OUTPUT:
+        symbols, weights = _predict_steps(ctx, op)
+        if has_softmax(op):
+            symbols["couple"] = softmax(op).define(ctx, "couple")
+        else:
+            symbols["couple"] = couple(ctx, op)
+        if has_short_outputs(op):
             symbols["accumulate"] = _accumulate(op).define(ctx, "accumulate")
-        return symbols | {"couple": couple(ctx, op)}, weights
+        else:
+            symbols["accumulate"] = portable_step(ctx, op, "accumulate")
+        return symbols, weights
 
     _, _, size, input_size = op.sizes
     row_cycles = _MAC_CYCLES * input_size + _VALUE_CYCLES
     return routing_kernel(op, size * row_cycles + _COUPLING_CYCLES, steps)
+
+
+def _predict_steps(ctx: EmitContext, op: QRouting) -> tuple[dict[str, Field], Array]:
+    if not has_short_inputs(op):
+        return predict_steps(ctx, op)
+    symbols: dict[str, Field] = {
+        role: Predict(op, is_even).routine().define(ctx, role)
+        for role, is_even in PREDICT_STEPS.items()
+    }
+    return symbols, interleave_rows(digits_of(op).pack(op.weights))
 
 
 def _accumulate(op: QRouting) -> Routine:

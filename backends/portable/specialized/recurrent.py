@@ -6,7 +6,12 @@ from capsc.backends.api import Variants
 from capsc.backends.common.recurrent import GROUP, Cells, Product, cell_fields, recurrent_kernel
 from capsc.backends.emit.c_source import words
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.portable.specialized.source import block, constant_descriptor, define
+from capsc.backends.portable.specialized.source import (
+    block,
+    constant_descriptor,
+    define,
+    unrolled_columns,
+)
 from capsc.ir.ops import QRecurrent
 from capsc.ir.plan import Layer
 
@@ -41,14 +46,6 @@ def specialized_cells(op: QRecurrent) -> Cells:
         )
 
     return Cells(routine, _CELL_CYCLES[op.cell])
-
-
-def unrolled_columns(units: int, most: int) -> tuple[int, int, int]:
-    """The rounds of a loop, an even number of columns in each, and the rest: the least code."""
-    if units < 2 * most:
-        return 0, most, units
-    columns = min(range(most, most // 2, -2), key=lambda columns: units % columns)
-    return units // columns, columns, units % columns
 
 
 def _product(ctx: EmitContext, units: int) -> str:
