@@ -6,7 +6,6 @@ from capsc.backends.arm.v6m.softmax import has_softmax, softmax
 from capsc.backends.arm.v6m.thumb1 import HIGH, Function
 from capsc.backends.common.routine import Routine
 from capsc.backends.common.routing import (
-    describe,
     padded,
     portable_step,
     record_bytes,
@@ -21,7 +20,12 @@ from capsc.backends.portable.specialized.predict import (
     interleave_rows,
     predict_steps,
 )
-from capsc.backends.portable.specialized.routing import couple, even_shares, has_short_outputs
+from capsc.backends.portable.specialized.routing import (
+    accumulate_purpose,
+    couple,
+    even_shares,
+    has_short_outputs,
+)
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.plan import Layer
@@ -69,7 +73,7 @@ def _accumulate(op: QRouting) -> Routine:
     (_, outputs, size, _), record = op.sizes, record_bytes(op)
     f = Function(
         "routing_accumulate_fn",
-        f"Adds a block's couplings times predictions to the outputs' sums, for {describe(op)}.",
+        accumulate_purpose(op),
         ("the records", "the number of input capsules", "the int64 sums"),
         {
             _RECORD: "the predictions in the current record; then the int64 sums, to be read",

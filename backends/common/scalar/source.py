@@ -23,6 +23,16 @@ _PARAMETERS = {
     "rows_pair_fn": "int8_t *output, const int8_t *a, const int8_t *b",
     "rows_window_fn": "int8_t *output, const int8_t *first, int32_t count,\n    const int8_t *end",
     "running_fold_fn": "void *so_far, const int8_t *row, const capsc_running *layer",
+    "routing_predict_fn": "const capsc_routing_block *block",
+    "routing_couple_fn": "capsc_i32 *records, int32_t count, const int16_t *table,\n"
+    "    const capsc_routing *layer",
+    "routing_accumulate_fn": "const capsc_i32 *records, int32_t count,\n"
+    "    capsc_i64 *sums, const capsc_routing *layer",
+    "squash_fn": "const void *input, void *output, int32_t count,\n"
+    "    const int16_t *table, const capsc_squash *layer",
+    "recurrent_product_fn": "capsc_i32 *sums, const capsc_i16 *hidden,\n"
+    "    const uint32_t *weights, int32_t groups, int32_t units",
+    "recurrent_cell_fn": "const capsc_recurrent *layer,\n    const capsc_recurrent_step *step",
 }
 """Of each type of function in the runtime."""
 

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from capsc.backends.common.routing import describe, even_coupling, padded, record_bytes
+from capsc.backends.common.scalar.source import block, function
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
 from capsc.backends.portable.specialized.digits import Digits
-from capsc.backends.portable.specialized.source import block, define, unrolled_columns
+from capsc.backends.portable.specialized.source import unrolled_columns
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import PREDICTION_SHIFT
@@ -72,7 +73,7 @@ def _predict(ctx: EmitContext, op: QRouting, role: str) -> str:
         f"const capsc_i16 *const end = record + outputs * {record_bytes(op) // 2};",
         *[weights] * is_shared,
         *["const capsc_i16 *v = block->agreement;"] * (not is_even),
-        *block("do", _record(op, is_even), "} while (record != end);"),
+        *block("do", _record(op, is_even), "while (record != end);"),
         f"input += {op.sizes.input_size};",
     ]
     body = [
@@ -82,7 +83,7 @@ def _predict(ctx: EmitContext, op: QRouting, role: str) -> str:
         "capsc_i16 *record = (capsc_i16 *)block->records;",
         *block("for (int32_t i = 0; i < block->count; i++)", capsule),
     ]
-    return define(ctx, role, predict_purpose(op, is_even), "const capsc_routing_block *block", body)
+    return function("routing_predict_fn", predict_purpose(op, is_even), body).define(ctx, role)
 
 
 def predict_purpose(op: QRouting, is_even: bool) -> str:
@@ -124,7 +125,7 @@ def _record(op: QRouting, is_even: bool) -> list[str]:
     lines = ["int32_t p" + ", logit = 0" * (not is_even) + ";"]
     if rounds:
         loop = f"for (const capsc_i16 *const stop = record + {rounds * rows}; record != stop;)"
-        lines += block(loop, _rows(op, rows, is_even))
+        lines += block(loop, [*_rows(op, rows, is_even)])
     lines += _rows(op, rest, is_even)
     last = even_coupling(op) << 16 if is_even else "logit"
     return [*lines, f"*(capsc_i32 *)record = {last};", "record += 2;"]
@@ -168,6 +169,6 @@ def _long_rows(digits: Digits, rows: range) -> Iterator[str]:
     yield from ("const capsc_i16 *u = widened;", "uint32_t value;")
     if rounds:
         advance = [f"u += {columns};", "CAPSC_PIN(u);"]
-        closing = f"}} while (u != widened + {rounds * columns});"
+        closing = f"while (u != widened + {rounds * columns});"
         yield from block("do", [*multiply(columns), *advance], closing)
     yield from multiply(rest) if rest else ()

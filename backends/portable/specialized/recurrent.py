@@ -4,14 +4,10 @@ from collections.abc import Iterator
 
 from capsc.backends.api import Variants
 from capsc.backends.common.recurrent import GROUP, Cells, Product, cell_fields, recurrent_kernel
+from capsc.backends.common.scalar.source import block, function
 from capsc.backends.emit.c_source import words
 from capsc.backends.emit.context import EmitContext
-from capsc.backends.portable.specialized.source import (
-    block,
-    constant_descriptor,
-    define,
-    unrolled_columns,
-)
+from capsc.backends.portable.specialized.source import constant_descriptor, unrolled_columns
 from capsc.ir.ops import QRecurrent
 from capsc.ir.plan import Layer
 
@@ -37,13 +33,9 @@ def specialized_cells(op: QRecurrent) -> Cells:
         ctx.use("recurrent_gates")
         fixed = constant_descriptor("recurrent", cell_fields(ctx, op))
         result = "reset gate times the hidden state" if role == "reset" else "gates and new state"
-        return define(
-            ctx,
-            role,
-            f"The {result}, for {op.units} units of {op.cell}.",
-            "const capsc_recurrent *layer, const capsc_recurrent_step *step",
-            [*fixed, "(void)layer;", f"capsc_inline_{role}(&fixed, step);"],
-        )
+        purpose = f"The {result}, for {op.units} units of {op.cell}."
+        body = [*fixed, f"capsc_inline_{role}(&fixed, step);"]
+        return function("recurrent_cell_fn", purpose, body).define(ctx, role)
 
     return Cells(routine, _CELL_CYCLES[op.cell])
 
@@ -57,7 +49,7 @@ def _product(ctx: EmitContext, units: int) -> str:
     ]
     if rounds:
         advance = [f"h += {columns}, w += {GROUP * columns};", "CAPSC_PIN(h);"]
-        closing = f"}} while (h != hidden + {rounds * columns});"
+        closing = f"while (h != hidden + {rounds * columns});"
         group += block("do", [*_columns(columns), *advance], closing)
     group += [
         *_columns(rest),
@@ -68,19 +60,16 @@ def _product(ctx: EmitContext, units: int) -> str:
         ),
         f"sums += {GROUP}, w += {GROUP * (rest + 2)};",
     ]
-    return define(
-        ctx,
-        "product",
+    purpose = (
         f"The products of a hidden state of {units} values. A group is int8 weights as "
-        f"[{units}][{GROUP} rows], then {GROUP} int16 multipliers.",
-        "capsc_i32 *sums, const capsc_i16 *hidden, const uint32_t *weights, int32_t groups, "
-        "int32_t units",
-        [
-            "const int8_t *w = (const int8_t *)weights;",
-            "(void)units;",
-            *block("do", group, "} while (--groups);"),
-        ],
+        f"[{units}][{GROUP} rows], then {GROUP} int16 multipliers."
     )
+    body = [
+        "const int8_t *w = (const int8_t *)weights;",
+        "(void)units;",
+        *block("do", group, "while (--groups);"),
+    ]
+    return function("recurrent_product_fn", purpose, body).define(ctx, "product")
 
 
 def _columns(count: int) -> Iterator[str]:

@@ -10,10 +10,11 @@ from capsc.backends.common.routing import (
     record_bytes,
     routing_kernel,
 )
+from capsc.backends.common.scalar.source import block, function
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
 from capsc.backends.portable.specialized.predict import predict_steps
-from capsc.backends.portable.specialized.source import block, constant_descriptor, define
+from capsc.backends.portable.specialized.source import constant_descriptor
 from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.plan import Layer
@@ -64,13 +65,9 @@ def couple(ctx: EmitContext, op: QRouting) -> str | None:
     else:
         is_leaky = int(op.coupling == "leaky")
         call = f"capsc_inline_softmax(records, count, table, &fixed, {is_leaky});"
-    return define(
-        ctx,
-        "couple",
-        f"Turns a block's logits into couplings, for {describe(op)}.",
-        "capsc_i32 *records, int32_t count, const int16_t *table, const capsc_routing *layer",
-        [*constant_descriptor("routing", fields), "(void)layer;", call],
-    )
+    purpose = f"Turns a block's logits into couplings, for {describe(op)}."
+    body = [*constant_descriptor("routing", fields), call]
+    return function("routing_couple_fn", purpose, body).define(ctx, "couple")
 
 
 def _accumulate(ctx: EmitContext, op: QRouting, sums_in_registers: int) -> str:
@@ -88,13 +85,11 @@ def _accumulate(ctx: EmitContext, op: QRouting, sums_in_registers: int) -> str:
         f"const int32_t length = ((count + 1) & ~1) * {outputs * record};",
         *block(f"for (int32_t j = layer->outputs; j > 0; j--, {advance})", output),
     ]
-    return define(
-        ctx,
-        "accumulate",
-        f"Adds a block's couplings times predictions to the outputs' sums, for {describe(op)}.",
-        "const capsc_i32 *records, int32_t count, capsc_i64 *sums, const capsc_routing *layer",
-        body,
-    )
+    return function("routing_accumulate_fn", accumulate_purpose(op), body).define(ctx, "accumulate")
+
+
+def accumulate_purpose(op: QRouting) -> str:
+    return f"Adds a block's couplings times predictions to the outputs' sums, for {describe(op)}."
 
 
 def _accumulate_values(op: QRouting, values: range) -> list[str]:
@@ -108,6 +103,6 @@ def _accumulate_values(op: QRouting, values: range) -> list[str]:
     return [
         "int32_t coupling, at = 0;",
         *(f"int32_t sum{d} = 0;" for d in values),
-        *block("do", pair, "} while (at != length);"),
+        *block("do", pair, "while (at != length);"),
         *(f"sums[{d}] += sum{d};" for d in values),
     ]

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from capsc.backends.api import Variants
+from capsc.backends.common.scalar.source import block, function
 from capsc.backends.emit.context import EmitContext
 from capsc.backends.portable.capsules import squash_kernel
-from capsc.backends.portable.specialized.source import block, define
 from capsc.ir.ops import QSquash
 from capsc.ir.plan import Layer
 
@@ -15,10 +15,6 @@ _SQUARES_IN_A_WORD = 3
 _CAPSULE_CYCLES, _VALUE_CYCLES = 50, 14
 """20 to normalise the sum of squares, 20 to interpolate the gain, and 10 to loop; two loads, two
 multiplies and adds, a shift, a test of the range and a store."""
-_PARAMETERS = (
-    "const void *input, void *output, int32_t count, const int16_t *table, "
-    "const capsc_squash *layer"
-)
 
 
 def squash(layer: Layer, op: QSquash) -> Variants:
@@ -30,10 +26,10 @@ def squash(layer: Layer, op: QSquash) -> Variants:
             "const capsc_gain gain = {table, layer->gain.shift};",
             "const capsc_i16 *s = input;",
             f"{'int8_t' if op.bits == 8 else 'capsc_i16'} *y = output;",
-            *block("do", _capsule(op), "} while (--count);"),
+            *block("do", [*_capsule(op)], "while (--count);"),
         ]
         purpose = f"Squashes capsules of {op.size} int16 values to int{op.bits}."
-        return define(ctx, "squash", purpose, _PARAMETERS, body)
+        return function("squash_fn", purpose, body).define(ctx, "squash")
 
     return squash_kernel(layer, op, _CAPSULE_CYCLES + _VALUE_CYCLES * op.size, routine)
 
