@@ -25,6 +25,8 @@ BUILDS_16BIT = BUILDS | {ops.QConv: 2}
 """The int16 convolutions have fewer paths than the int8 ones."""
 LAYERS = {ops.QRouting: 6, ops.QRunningAveragePool: 4, ops.QRunningMaxPool: 4}
 """In one build, for the ops that are slow to run. Any other gets 12."""
+BRIEF = ("specialized.", "v6m.recurrent", "v6m.routing")
+"""Unrolled code is slow to compile. These get one build of 4 layers, and test_specialized.py."""
 MOST_DRAWS = 2000
 
 
@@ -38,6 +40,11 @@ def listed_kernels():
     return [*found.values(), ("cortex-m7", found["dsp.conv"][1])]
 
 
+def builds(kernel, op, bits):
+    counts = BUILDS if bits == 8 else BUILDS_16BIT
+    return 1 if kernel.name.startswith(BRIEF) else counts.get(op, 1)
+
+
 CELLS = [
     pytest.param(
         target, kernel, op, bits, number, id=f"{target}-{kernel.name}-{op.__name__}-{bits}-{number}"
@@ -45,7 +52,7 @@ CELLS = [
     for target, kernel in listed_kernels()
     for op in sorted(kernel.ops, key=lambda op: op.__name__)
     for bits in kernel.input_bits
-    for number in range((BUILDS if bits == 8 else BUILDS_16BIT).get(op, 1) * ROUNDS)
+    for number in range(builds(kernel, op, bits) * ROUNDS)
 ]
 
 
@@ -70,7 +77,7 @@ def model_for(target, kernel, op, bits):
         if belongs_to(backend.variants(layer)[0], kernel):
             GENERATORS[op](before, graph)
             names.append(last_layer(graph).name)
-        if len(names) == LAYERS.get(op, 12):
+        if len(names) == (4 if kernel.name.startswith(BRIEF) else LAYERS.get(op, 12)):
             return graph.model(), names
     pytest.fail(f"{kernel.name} got only {len(names)} of {MOST_DRAWS} random layers")
 

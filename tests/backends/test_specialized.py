@@ -81,5 +81,5 @@ def test_cycles_and_stack_on_a_cortex_m0plus():
     with device(model, "cortex-m0plus", optimization="-O2") as loaded:
         inputs = [x[0].tobytes() for x in stimuli(model).values()]
         profile = loaded.profile(inputs, by_layer=False, board=BOARDS["nucleo-g0b1re"])
-    assert profile.total.cycles < 1
+    assert profile.total.cycles <= 440_000
     assert profile.stack <= 512

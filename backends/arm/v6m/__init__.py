@@ -6,11 +6,13 @@ from capsc.backends.arm.v6m.conv import conv
 from capsc.backends.arm.v6m.dense import dense
 from capsc.backends.arm.v6m.depthwise import depthwise
 from capsc.backends.arm.v6m.pool import pool
+from capsc.backends.arm.v6m.recurrent import recurrent
+from capsc.backends.arm.v6m.routing import routing
 from capsc.backends.common.pools import POOLS
 from capsc.backends.emit.program import Templates
 from capsc.backends.portable import Portable
-from capsc.backends.portable.specialized import specialized_kernels
-from capsc.ir.ops import QAdd, QConv, QRequantize
+from capsc.backends.portable.specialized import SQUASH
+from capsc.ir.ops import QAdd, QConv, QRecurrent, QRequantize, QRouting
 from capsc.ir.plan import Layer
 
 
@@ -20,8 +22,10 @@ class V6m(Portable):
             Kernel("v6m.add", [QAdd], add, ANY_WIDTH),
             Kernel("v6m.conv", [QConv], _conv, ANY_WIDTH),
             Kernel("v6m.pool", POOLS, pool, ANY_WIDTH),
+            Kernel("v6m.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
             Kernel("v6m.requantize", [QRequantize], requantize, ANY_WIDTH),
-            *specialized_kernels(sums_in_registers=4),
+            Kernel("v6m.routing", [QRouting], routing),
+            SQUASH,
             *super().kernels(),
         ]
 
