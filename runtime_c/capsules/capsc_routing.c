@@ -161,6 +161,20 @@ static void squash_sums(const pass_state *pass, int8_t *arena, int32_t top, int3
     }
 }
 
+/* If it were inlined, its 64-bit temporaries would stay on the stack all through the sweep. */
+#if defined(__GNUC__)
+__attribute__((noinline))
+#endif
+static void finish_pass(const pass_state *pass, int8_t *arena) {
+    const capsc_routing *const layer = pass->block.layer;
+    scale_sums(pass);
+    for (int32_t j = 0; j < layer->outputs; j += layer->squash_outputs) {
+        for (int32_t d = 0; d < layer->size; d += layer->squash_values) {
+            squash_sums(pass, arena, j, d);
+        }
+    }
+}
+
 void capsc_routing_passes(const capsc_routing *layer, int8_t *arena,
                           capsc_routing_sweep_fn *sweep_inputs) {
     const int32_t values = layer->outputs * capsc_routing_padded(layer);
@@ -185,12 +199,7 @@ void capsc_routing_passes(const capsc_routing *layer, int8_t *arena,
             pass.sums[n] = 0;
         }
         sweep_inputs(&pass, arena);
-        scale_sums(&pass);
-        for (int32_t j = 0; j < layer->outputs; j += layer->squash_outputs) {
-            for (int32_t d = 0; d < layer->size; d += layer->squash_values) {
-                squash_sums(&pass, arena, j, d);
-            }
-        }
+        finish_pass(&pass, arena);
     }
 }
 

@@ -28,7 +28,7 @@ ROUTINGS = [
 
 
 def tied_routing(rng, graph, input_size):
-    source = layers.float_routing(rng, (2, 2, 4, input_size))
+    source = layers.float_routing(rng, (2, 2, 6, input_size))
     source = replace(source, weights=np.tile(source.weights, (5, 1, 1, 1)))
     graph.add(layers.integer_routing(source, 10), graph.input((1, 10, input_size)))
 
@@ -40,7 +40,7 @@ def test_routing_is_exact_on_every_path(target):
         source = layers.float_routing(rng, sizes, **dialect)
         op = layers.integer_routing(source, sizes[0], (-0.2, 1), bits=bits)
         graph.add(op, graph.input((1, sizes[0], sizes[3])))
-    tied_routing(rng, graph, 24)
+    tied_routing(rng, graph, 16)
     plan = assert_exact(graph.model(), target)
     assert not any(variant.id.startswith("portable.") for variant in plan.variants.values())
 
@@ -75,7 +75,7 @@ def test_cycles_and_stack_on_a_cortex_m0plus():
     rng, graph = np.random.default_rng(0), Graph()
     op = layers.integer_routing(layers.float_routing(rng, (32, 10, 6, 4)), 32)
     graph.add(op, graph.input((1, 32, 4)))
-    tied_routing(rng, graph, 24)
+    tied_routing(rng, graph, 16)
     recurrent.layer(rng, graph, "LSTM", units=20, batch=1)
     model = graph.model()
     with device(model, "cortex-m0plus", optimization="-O2") as loaded:

@@ -20,7 +20,7 @@ from capsc.ir.ops.routing import PREDICTION_SHIFT
 
 PREDICT_STEPS = {"predict": False, "predict_evenly": True}
 """The fields of a `capsc_routing` that predict, and whether each gives even couplings."""
-_LONGEST_SHORT_INPUT = 24
+_LONGEST_SHORT_INPUT = 16
 """Factors that miss the registers each take a word of the stack."""
 _UNROLLED_MACS, _UNROLLED_ROWS = 64, 16
 """In a round of the loop over rows: under 1 KiB of code, of which the loop's own is a twentieth."""
