@@ -118,10 +118,11 @@ def _library(build: Build) -> str:
 def _widened(build: Build) -> str:
     """Such as "conv1 (output), conv2 (input, weights)"."""
     parts = {"input_bits": "input", "weight_bits": "weights", "output_bits": "output"}
-    return ", ".join(
+    layers = [
         f"{short(name)} ({', '.join(part for key, part in parts.items() if widths.get(key) == 16)})"
         for name, widths in build.manifest.get("widened", {}).items()
-    )
+    ]
+    return _names(layers) + " in model.json" * (len(layers) > _SHOWN_VALUES)
 
 
 def _flash(build: Build) -> str:

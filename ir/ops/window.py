@@ -39,12 +39,20 @@ class WindowOp(IntegerOp):
     def windows(self, x: Array, fill: int) -> Array:
         """[samples, 1, H, W, C] to a view [samples, 1, out H, out W, window H, window W, C]."""
         top, left, bottom, right = self.pads
-        margins = [(max(top, 0), max(bottom, 0)), (max(left, 0), max(right, 0))]
         if max(self.pads) > 0:
-            x = np.pad(x, [(0, 0), (0, 0), *margins, (0, 0)], constant_values=fill)
+            x = _padded(x, fill, *(max(pad, 0) for pad in self.pads))
         rows = slice(max(-top, 0), x.shape[2] + min(bottom, 0))
         columns = slice(max(-left, 0), x.shape[3] + min(right, 0))
         spans = (self.span(0), self.span(1))
         view = np.lib.stride_tricks.sliding_window_view(x[:, :, rows, columns], spans, (2, 3))
         (sy, sx), (dy, dx) = self.strides, self.dilations
         return view[:, :, ::sy, ::sx, :, ::dy, ::dx].transpose(0, 1, 2, 3, 5, 6, 4)
+
+
+def _padded(x: Array, fill: int, top: int, left: int, bottom: int, right: int) -> Array:
+    """As `np.pad` on the image axes, which takes ten times as long on a small image."""
+    height, width, channels = x.shape[2:]
+    shape = (*x.shape[:2], top + height + bottom, left + width + right, channels)
+    padded = np.full(shape, fill, x.dtype)
+    padded[:, :, top : top + height, left : left + width] = x
+    return padded
