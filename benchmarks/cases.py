@@ -29,6 +29,11 @@ class Case:
     """For a model whose own data is not at hand: resize the pictures to this, and drop labels."""
 
     @property
+    def key(self) -> str:
+        """Its name on the command line, such as "mnist" or "kws"."""
+        return self.model.stem.removeprefix("caps_net_").removesuffix("_int8")
+
+    @property
     def files(self) -> list[Path]:
         data = [Path(f"{self.data}_{split}.npz") for split in ("calib", "test") if self.data]
         return [self.model, *data]

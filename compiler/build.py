@@ -99,18 +99,20 @@ class Build:
         sample: int = 0,
         preprocess: str | None = None,
         board: BoardLike | None = None,
+        by_layer: bool = True,
         **reading: Any,
     ) -> profiling.Profile:
         """Count one inference, on one sample of `x` or, without data, on noise.
 
         `bytes` and a `.bin` file are the raw input buffers, one after another.
         The time is predicted for `board`, or else for any that the model was compiled for.
+        Without `by_layer` it takes half as long, and the profile has no layers.
         """
         spec = prediction.board_for(self.manifest, board)
         *earlier, inputs = self._up_to_sample(x, sample, preprocess, reading)
         with self._executor.pool.device() as device:
             device.replay(earlier)
-            return profiling.measure(device, inputs, spec)
+            return profiling.measure(device, inputs, spec, by_layer)
 
     def validate(
         self,

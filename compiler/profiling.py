@@ -51,9 +51,14 @@ class Profile:
     ms: float | None = field(default=None, kw_only=True)
 
 
-def measure(device: runners.Device, inputs: list[bytes], board: BoardSpec | None = None) -> Profile:
-    manifest, measured = device.program.manifest, device.profile(inputs, board=board)
-    costs = zip(manifest["layers"], measured.layers, strict=True)
+def measure(
+    device: runners.Device,
+    inputs: list[bytes],
+    board: BoardSpec | None = None,
+    by_layer: bool = True,
+) -> Profile:
+    manifest, measured = device.program.manifest, device.profile(inputs, by_layer, board)
+    costs = zip(manifest["layers"] if by_layer else [], measured.layers, strict=True)
     image, stack = measured.footprint, measured.stack
     return Profile(
         target=manifest["target"],

@@ -104,8 +104,8 @@ def describe_board(keys: Any, origin: str) -> BoardSpec:
     """The board that those keys describe. A refusal starts with `origin`."""
     top = _Table(keys, origin, "", ("name", "target", "mhz", "flash", *_CACHES))
     name, target, mhz = top.get("name"), top.get("target"), top.get("mhz")
-    if not (isinstance(name, str) and name.strip() and name.isprintable()):
-        raise top.wrong("name", "one line of text")
+    if not isinstance(name, str) or not name.strip() or "\N{REPLACEMENT CHARACTER}" in name:
+        raise top.wrong("name", "some text, in a file that is saved as UTF-8")
     if not isinstance(target, str) or target.lower() not in BOARD_TARGETS:
         raise top.wrong("target", f"a core whose pipeline capsc models: {', '.join(BOARD_TARGETS)}")
     if type(mhz) not in (int, float) or not 0.01 <= mhz <= 2000:

@@ -1,4 +1,4 @@
-"""The figures in docs/performance.md still hold. Cycles and RAM are the same on every run."""
+"""The figures in docs/performance.md still hold. They are the same on every run."""
 
 import os
 import subprocess
@@ -6,58 +6,54 @@ import sys
 
 import pytest
 
-from benchmarks import cases, speed, tables
+from benchmarks import cases, speed, speed_tables, tables
+from benchmarks.peers import PEERS, Record
+from benchmarks.speed_tables import OURS, SMALL, number
 from support import ROOT, tool
 
-SAMPLES = 8
-"""Calibration sets scales, on which neither cycles nor RAM depend."""
-FRUGAL = "`--optimize ram`"
+RUNS = {f"{part}-{run.target}": run for part, runs in speed.RUNS.items() for run in runs}
+GUARDED = [
+    *((case, run) for case in PEERS for run in ("boards-cortex-m4", "helium-cortex-m55")),
+    *((case, "ram-cortex-m4") for case in PEERS),
+    *((cases.KEYWORDS, f"boards-cortex-{core}") for core in ("m0plus", "m33", "m7")),
+    (cases.KEYWORDS, "rv32-rv32imc"),
+    (cases.MNIST, "small-cortex-m4"),
+]
 
 
-def assert_within(measured, table, case, column):
-    published = int(tables.published(speed.PAGE, table)[case.name][column].replace(",", ""))
-    assert measured <= 1.02 * published, f"{table}, {column}: {measured:,}, up from {published:,}"
-
-
-@pytest.fixture(params=speed.PEERS, ids=lambda case: case.model.stem)
-def case(request):
+@pytest.mark.parametrize(("case", "run"), GUARDED, ids=lambda x: getattr(x, "key", x))
+def test_no_figure_has_grown(case, run):
     if not cases.FOLDER.is_dir():
         pytest.skip(f"needs {cases.FOLDER}")
     tool("arm-none-eabi-gcc")
-    return request.param
+    if run.startswith("helium"):
+        tool("qemu-system-arm")
+    published, measured = speed_tables.published()[case], speed.measure(case, RUNS[run])
+    grown = {
+        cell: f"{text}, up from {published[cell]}"
+        for cell, text in measured.items()
+        if number(text) > 1.02 * number(published[cell])
+    }
+    assert measured
+    assert not grown
 
 
-@pytest.mark.parametrize(("optimize", "column"), [("speed", "capsc"), ("ram", FRUGAL)])
-def test_cortex_m4_cycles_and_ram_have_not_grown(case, optimize, column):
-    build = case.compile("cortex-m4", SAMPLES, optimize=optimize)
-    profile = speed.profile(build)
-    assert_within(profile.cycles, "cycles", case, column)
-    assert_within(profile.ram_bytes, "memory", case, column)
-    assert profile.code_bytes < (24_000 if "CapsNet" in case.name else 48_000)
-    if optimize == "speed":
-        assert speed.profile(build, "-Os").cycles <= 1.1 * profile.cycles
+def test_code_is_small_and_speed_hardly_depends_on_the_optimization_level():
+    for case, cells in speed_tables.published().items():
+        assert number(cells["memory", "Code"]) < (24_000 if "CapsNet" in case.name else 48_000)
+        assert number(cells["cycles", SMALL]) <= 1.1 * number(cells["cycles", OURS])
 
 
-def test_cortex_m55_instructions_and_ram_have_not_grown(case):
-    tool("qemu-system-arm")
-    profile = speed.profile(case.compile("cortex-m55", SAMPLES))
-    assert_within(profile.instructions, "helium", case, "capsc")
-    assert_within(profile.ram_bytes, "helium", case, "RAM")
+def test_the_headline_the_leads_and_the_chart_follow_from_the_measured_cells():
+    figures = speed_tables.published()
+    for (page, name), text in speed_tables.render(figures).items():
+        assert tables.text_at(page, name) == text
+    assert (ROOT / "docs/performance.svg").read_text("utf-8") == speed_tables.render_chart(figures)
 
 
-def test_the_tables_quote_the_peers_and_agree_with_each_other():
-    cycles, memory = (tables.published(speed.PAGE, name) for name in ("cycles", "memory"))
-    headline = tables.published("../README.md", "headline")
-    for case, peer in speed.PEERS.items():
-        ours, library, theirs = (
-            int(cycles[case.name][column].replace(",", ""))
-            for column in ("capsc", "`--kernels cmsis-nn`", "Peer")
-        )
-        activations = f"{peer.activation_bytes:,}"
-        assert (theirs, memory[case.name]["Peer's activations"]) == (peer.cycles, activations)
-        leads = [f"{other / ours:.1f}×" for other in (theirs, library)]
-        row = list(headline[case.name].values())
-        assert row[2:] == [*leads, memory[case.name]["capsc"], activations]
+def test_a_lead_of_under_a_tenth_over_a_measurement_is_a_tie():
+    verdicts = [Record(100, "them").verdict(ms) for ms in (50, 90, 92, 100, 101)]
+    assert verdicts == ["2.0×", "1.1×", "tie", "tie", "behind"]
 
 
 def test_every_missing_file_is_named_and_the_manual_says_where_it_comes_from(tmp_path):
@@ -66,6 +62,6 @@ def test_every_missing_file_is_named_and_the_manual_says_where_it_comes_from(tmp
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert (result.returncode, "Traceback" in result.stderr) == (1, False)
     manual = (ROOT / "docs" / speed.PAGE).read_text("utf-8")
-    for path in {path for case in speed.PEERS for path in case.files}:
+    for path in {path for case in PEERS for path in case.files}:
         assert path.name in result.stderr
         assert path.name in manual

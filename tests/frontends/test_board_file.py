@@ -60,6 +60,13 @@ def test_a_slip_is_refused_with_its_key_and_its_cure(tmp_path, old, new, message
         find_board(path)
 
 
+def test_a_name_in_an_unknown_code_page_is_refused(tmp_path):
+    path = tmp_path / "mine.toml"
+    path.write_text(f'name = "Café"\n{EXAMPLE}', "cp1252")
+    with pytest.raises(CapscError, match="saved as UTF-8"):
+        find_board(path)
+
+
 def test_what_is_no_board_is_refused(tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'nucleo-l4r5zi'"):
         find_board("nucleo_l4r5zi")
