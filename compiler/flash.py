@@ -20,6 +20,7 @@ from capsc.ir.errors import CapscWarning
 from capsc.ir.targets import LIBRARIES, TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
+from capsc.passes.tune.search import LayerCost
 
 _STAND_IN = TARGETS["cortex-m4"]
 """The host has no flash. It makes this target's choices, and so gives the same outputs."""
@@ -105,9 +106,12 @@ class _Sizes:
     def finished(self, choices: Choices) -> ir.Model:
         return finish(self._tuner.quantize(choices), choices, self.settings)
 
-    def weight_bytes(self, choices: Choices) -> dict[str, int]:
-        program, _ = emit(self.finished(choices), self.settings)
-        return {layer.name: size for layer, size in program.weight_bytes.items()}
+    def layer_costs(self, choices: Choices) -> dict[str, LayerCost]:
+        program, plan = emit(self.finished(choices), self.settings)
+        return {
+            layer.name: LayerCost(size, plan.variants[layer].cycles)
+            for layer, size in program.weight_bytes.items()
+        }
 
     def flash_bytes(self, choices: Choices) -> int:
         key = frozenset(pair for pair in choices.items() if pair[1] != Choice())

@@ -23,7 +23,7 @@ _UNITS = {
 """Any other instruction, such as a branch, a division or LDM, ends a block and stays in place."""
 _CLASHES = {"multiplier": "port", "store": "port", "shifter": "shifter"}
 """What an instruction holds for its cycle. A Cortex-M7 pairs no store with a multiply."""
-_SETS_FLAGS = re.compile(r"cm[pn]|tst|(?!mls)\w{3}s|[su](add|sub)(8|16)")
+_SETS_FLAGS = re.compile(r"cm[pn]|tst|\w{3}s|[su](add|sub)(8|16)")
 _REGISTER = re.compile(r"\b(?:r\d+|lr|sp)\b")
 _ADDRESS = re.compile(r"\[(\w+)(?:, #([\w.]+))?\]$")
 _FLAGS = "flags"
@@ -41,8 +41,7 @@ def issue_cycles(target: Target, instructions: float, load_runs: float) -> float
 def scheduled(routine: Routine, target: Target) -> Routine:
     """The routine in the order that suits the target's pipeline.
 
-    Within a block, a store must not alias an access through another base register, unless
-    registers already order the two.
+    Within a block, a load must not read what a store has written through another base register.
     """
     if not target.overlaps_loads:
         return routine
@@ -64,7 +63,7 @@ class _Instruction:
     """Of a memory access, if it is a constant."""
 
     def may_alias(self, other: "_Instruction") -> bool:
-        if self.base != other.base or "store" not in (self.unit, other.unit):
+        if self.base != other.base:
             return False
         if self.offset is None or other.offset is None:
             return True
@@ -89,6 +88,8 @@ def _parse(lines: tuple[str, ...], is_conditional: bool) -> _Instruction | None:
     reads |= {_FLAGS} if is_conditional or mnemonic.startswith(("adc", "sel")) else set()
     base = offset = None
     if unit in ("load", "store"):
+        if "[" not in operands:  # a literal
+            return None
         base, plain = registers[1], _ADDRESS.search(operands)
         offset = (plain[2] or "0") if plain else None
         writes |= set() if operands.endswith("]") else {base}
@@ -142,16 +143,20 @@ def _dependences(block: Sequence[_Instruction], dual_issue: bool) -> list[dict[i
     after: list[dict[int, int]] = [{} for _ in block]
     writer: dict[str, int] = {}
     users: dict[str, list[int]] = {}  # the last writer of a register, and the readers since
-    accesses: dict[str, list[int]] = {}
+    stores: list[int] = []
+    accesses: list[int] = []  # the last store, and the loads since
     for n, this in enumerate(block):
         for register in this.writes:
             for earlier in users.pop(register, []):
                 after[earlier].setdefault(n, 0)
-        if this.base:
-            for earlier in accesses.setdefault(this.base, []):
-                if this.may_alias(block[earlier]):
-                    after[earlier].setdefault(n, 0)
-            accesses[this.base].append(n)
+        if this.unit == "store":
+            for earlier in accesses:
+                after[earlier].setdefault(n, 0)
+            stores, accesses = [*stores, n], [n]
+        elif this.unit == "load":
+            for earlier in (store for store in stores if this.may_alias(block[store])):
+                after[earlier].setdefault(n, 0)
+            accesses.append(n)
         for register in this.reads:
             if (earlier := writer.get(register, -1)) >= 0:
                 wait = _latency(block[earlier], this, register, dual_issue)

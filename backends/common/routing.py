@@ -1,6 +1,6 @@
 """The scratch and the constants of a layer that runs through `capsc_routing_run`, on any target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,9 @@ from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE, uniform_coupling
 from capsc.ir.repeats import Repeats, find_repeats
 
-_BLOCKS = (4, 8, 12, 16)
+SUMMED_CAPSULES = 16
+"""So many products of a coupling and a prediction fit 32 bits."""
+_BLOCKS = (4, 8, 12, SUMMED_CAPSULES)
 """The input capsules that a block may hold. `accumulate` takes them four at a time."""
 _FLUSH_CYCLES = 10
 """Adding a block's share to one int64 sum: LDRD 3, ADDS, ADC and STRD 3, and 2 to clear it."""
@@ -57,19 +59,26 @@ def portable_weights(op: QRouting) -> Array:
 
 
 def routing_kernel(
-    op: QRouting, pair_cycles: float, steps: Callable[[EmitContext], tuple[dict[str, Field], Array]]
+    op: QRouting,
+    pair_cycles: float,
+    steps: Callable[[EmitContext], tuple[dict[str, Field], Array]],
+    block_cycles: float = 0,
+    long_blocks: Sequence[int] = (),
 ) -> Variants:
     """One variant for each length of block.
 
-    `pair_cycles` is the cost of one pair of capsules in one pass. `steps` returns the fields that
-    name the four steps, and the weights packed for them as [I or 1, ...].
+    `pair_cycles` is the cost of one pair of capsules in one pass, and `block_cycles` that of
+    starting on a block. `steps` returns the fields that name the four steps, and the weights packed
+    for them as [I or 1, ...]. `long_blocks` are lengths beyond SUMMED_CAPSULES that they take.
     """
     inputs, outputs, size, _ = op.sizes
-    blocks = {sum(_regions(op, n).values()): n for n in _BLOCKS if n < inputs + 4}
+    lengths = (n for n in (*_BLOCKS, *long_blocks) if n < inputs + 4)
+    blocks = {sum(_regions(op, n).values()): n for n in lengths}
 
     def cycles(block: int) -> int:
-        flushes = -(-inputs // block) * size * _FLUSH_CYCLES
-        return round(op.passes * outputs * (inputs * pair_cycles + flushes))
+        flushes = -(-inputs // min(block, SUMMED_CAPSULES)) * size * _FLUSH_CYCLES
+        starts = -(-inputs // block) * block_cycles
+        return round(op.passes * (outputs * (inputs * pair_cycles + flushes) + starts))
 
     def emit(block: int, ctx: EmitContext) -> str:
         routines, weights = steps(ctx)

@@ -1,11 +1,11 @@
-"""The most faithful widths and pruning with which a model fits its flash.
+"""The widths and pruning with which a model fits its flash, at the least cost in noise and time.
 
 The search space's estimate of the weights steers the search, and only a measured size ends it.
 """
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import onnx_ir as ir
@@ -21,6 +21,14 @@ _CLOSE_ENOUGH = 0.002
 """The share of the budget that may stay unused."""
 _MOST_REFILLS = 2
 """How often a plan that fits is made again to use its spare bytes. Each takes a compilation."""
+_NOISE_FOR_TIME = 1.0
+"""The share of more noise that is worth the same share of less time: 10% for 0.4 dB."""
+
+
+class LayerCost(NamedTuple):
+    weight_bytes: int
+    cycles: int
+    """The backend's estimate, with its waits for flash."""
 
 
 class Sizes(Protocol):
@@ -28,7 +36,7 @@ class Sizes(Protocol):
 
     def finished(self, choices: Choices) -> ir.Model: ...
 
-    def weight_bytes(self, choices: Choices) -> Mapping[str, int]: ...
+    def layer_costs(self, choices: Choices) -> Mapping[str, LayerCost]: ...
 
     def flash_bytes(self, choices: Choices) -> int: ...
 
@@ -41,7 +49,9 @@ def search(
     if whole <= budget:
         return pinned
     say(f"The model takes {whole:,} bytes of flash, and has {budget:,}")
-    space = SearchSpace(tuner.layers, sizes.finished({}), _packable(tuner, sizes), pinned)
+    narrow = {layer.name: Choice(4) for layer in tuner.layers if not layer.is_depthwise}
+    by_bits = {8: sizes.layer_costs({}), 4: sizes.layer_costs(narrow)}
+    space = SearchSpace(tuner.layers, sizes.finished({}), _packable(by_bits), pinned)
     least = min(sizes.flash_bytes(space.choices(space.smallest)), whole)
     if least > budget:
         raise _too_small(budget, least, bool(pinned))
@@ -55,8 +65,9 @@ def search(
     sensitivity = measure_sensitivity(tuner, space, say)
     fitting, misses = [space.smallest], 0
     room = space.size(space.largest) + budget - whole
+    costs = with_time(space, sensitivity, by_bits, room)
     for attempt in itertools.count():
-        picks = cheapest(space, sensitivity, room)
+        picks = cheapest(space, costs, room)
         if picks in fitting:
             break
         taken = sizes.flash_bytes(space.choices(picks))
@@ -67,7 +78,30 @@ def search(
                 break
         room = space.size(picks) + (budget - taken) * 2**misses
         misses += taken > budget
-    return space.choices(min(fitting, key=lambda picks: _total(sensitivity, picks)))
+    return space.choices(min(fitting, key=lambda picks: _total(costs, picks)))
+
+
+def with_time(
+    space: SearchSpace,
+    sensitivity: Mapping[str, Array],
+    by_bits: Mapping[int, Mapping[str, LayerCost]],
+    room: float,
+) -> dict[str, Array]:
+    """Each choice's noise, plus the time that it adds or saves, priced as noise.
+
+    The price is a share of the least noise with which the weights fit `room`. So a mild budget
+    gives up almost no accuracy for speed. `by_bits` has every layer at each width, unpruned.
+    """
+    least_noise = _total(sensitivity, cheapest(space, sensitivity, room))
+    price = _NOISE_FOR_TIME * least_noise / max(sum(x.cycles for x in by_bits[8].values()), 1)
+    cycles = {
+        bits: {name: cost.cycles for name, cost in layers.items()}
+        for bits, layers in by_bits.items()
+    }
+    return {
+        name: noise + price * space.added_cycles(name, cycles)
+        for name, noise in sensitivity.items()
+    }
 
 
 def cheapest(space: SearchSpace, sensitivity: Mapping[str, Array], room: float) -> Picks:
@@ -119,12 +153,14 @@ def _total(sensitivity: Mapping[str, Array], picks: Picks) -> float:
     return float(sum(sensitivity[name][index] for name, index in picks.items()))
 
 
-def _packable(tuner: Tuner, sizes: Sizes) -> set[str]:
+def _packable(by_bits: Mapping[int, Mapping[str, LayerCost]]) -> set[str]:
     """The layers that the target's kernels store in less room at 4 bits."""
-    narrow = {layer.name: Choice(4) for layer in tuner.layers if not layer.is_depthwise}
-    before, after = sizes.weight_bytes({}), sizes.weight_bytes(narrow)
-    both = before.keys() & after.keys()
-    return {name for name in both if before[name] - after[name] >= SMALLEST_SAVING}
+    before, after = by_bits[8], by_bits[4]
+    return {
+        name
+        for name in before.keys() & after.keys()
+        if before[name].weight_bytes - after[name].weight_bytes >= SMALLEST_SAVING
+    }
 
 
 def _too_small(budget: int, least: int, is_pinned: bool) -> BudgetError:

@@ -115,6 +115,18 @@ class SearchSpace:
             sizes = sizes + candidates.kept * self.candidates[writer].row_bytes[picks[writer]]
         return np.asarray(sizes - sizes[picks[name]])
 
+    def added_cycles(self, name: str, cycles: Mapping[int, Mapping[str, int]]) -> Array:
+        """What each choice for that layer would add to the time, given each layer's at each width.
+
+        A layer's time goes with its inputs, and so does that of the layers which make them.
+        """
+        candidates = self.candidates[name]
+        plain = cycles[8].get(name, 0)
+        own = np.array([cycles[choice.bits].get(name, plain) for choice in candidates.choices])
+        writers = sum(cycles[8].get(writer, 0) for writer in self._writers[name])
+        total = (own + writers) * candidates.kept / candidates.kept[0]
+        return np.asarray(total - total[0])
+
     def _outputs(self, name: str, picks: Picks) -> int:
         reader = self.candidates[name].reader
         if reader not in self.candidates:

@@ -21,7 +21,7 @@ typedef struct {
     capsc_i32 *records;         /* [count][J][capsc_routing_words] */
     const capsc_i16 *agreement; /* V, as [J][padded size] */
     capsc_i16 *widened;         /* room for one input capsule as int16, padded to a whole word */
-    int32_t count;              /* input capsules, from 1 to 16 */
+    int32_t count;              /* input capsules, from 1 to the layer's `block` */
     const capsc_routing *layer;
 } capsc_routing_block;
 
@@ -32,7 +32,8 @@ typedef void capsc_routing_predict_fn(const capsc_routing_block *block);
 typedef void capsc_routing_couple_fn(capsc_i32 *records, int32_t count, const int16_t *exponentials,
                                      const capsc_routing *layer);
 
-/* Adds to sums[J][padded size]. Records from `count` up to a multiple of 4 have zero couplings. */
+/* Adds to sums[J][padded size]. Records from `count` up to a multiple of 4 have zero couplings.
+ * Only 16 products fit 32 bits, so most versions take no greater `count`. */
 typedef void capsc_routing_accumulate_fn(const capsc_i32 *records, int32_t count, capsc_i64 *sums,
                                          const capsc_routing *layer);
 
@@ -58,7 +59,7 @@ struct capsc_routing {
     int32_t inputs, outputs;          /* I and J */
     int32_t input_size, size;         /* values in an input capsule, and in an output capsule */
     int32_t capsule_weight_bytes;     /* for each input capsule; 0 if all share their weights */
-    int32_t block;                    /* input capsules at a time: 4, 8, 12 or 16 */
+    int32_t block;                    /* input capsules at a time: a multiple of 4 */
     /* So many output capsules (1 or J) times so many values of each (size or 1) share a gain. */
     int32_t squash_outputs, squash_values;
     int32_t passes;           /* at least 1 */

@@ -10,7 +10,7 @@ static const int8_t *padding_row(const capsc_window *layer, int8_t *arena) {
 }
 
 void capsc_window_row(const capsc_window *layer, int8_t *arena, int32_t y) {
-    const int8_t *rows[CAPSC_WINDOW_MOST_ROWS], *padding = NULL;
+    const int8_t *rows[CAPSC_WINDOW_MOST_ROWS + 1], *padding = NULL;
     int32_t row = y * layer->stride - layer->top;
     for (int32_t r = 0; r < layer->window_height; r++, row += layer->dilation) {
         if (row >= 0 && row < layer->height) {
@@ -19,5 +19,6 @@ void capsc_window_row(const capsc_window *layer, int8_t *arena, int32_t y) {
             rows[r] = padding = padding ? padding : padding_row(layer, arena);
         }
     }
+    rows[layer->window_height] = arena + layer->scratch;
     layer->multiply(layer->weights, rows, capsc_row(&layer->output, arena, y));
 }

@@ -6,7 +6,8 @@
 
 #define CAPSC_WINDOW_MOST_ROWS 5
 
-/* Computes one row of the output. `rows` holds the start of the input under each window row. */
+/* Computes one row of the output. `rows` holds the start of the input under each window row,
+ * and then the scratch. */
 typedef void capsc_window_fn(const void *weights, const int8_t *const *rows, void *output);
 
 typedef struct {
@@ -18,7 +19,8 @@ typedef struct {
     int32_t window_height;    /* 1 to CAPSC_WINDOW_MOST_ROWS */
     int32_t stride, dilation; /* in input rows */
     int32_t top;              /* rows of padding; if negative, rows to skip */
-    /* The scratch stands in for rows above and below the image. It is whole words long. */
+    /* The scratch starts with a row, whole words long, that stands in for any above and below the
+     * image. The rest is the routine's. */
     int32_t scratch;  /* offset in the arena */
     uint32_t padding; /* the input's zero point, in each of its values */
 } capsc_window;

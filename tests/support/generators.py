@@ -41,7 +41,7 @@ def global_pools(rng, graph, running=True):
 
 
 _CONVS = layers.convs() | layers.convs() | layers.convs(weight_bits=4)
-_CONVS |= layers.convs(depthwise=True)
+_CONVS |= layers.convs(depthwise=True) | layers.denses()
 _CONVS |= layers_16bit.CONVS
 _POOLS = layers.pools() | general.pool | layers_16bit.pools()
 

@@ -124,6 +124,19 @@ def convs(rng, graph, depthwise=False, weight_bits=8, widest=72):
 
 
 @mixable
+def denses(rng, graph):
+    """Some have channels of very different ranges, as one scale for all the weights leaves them."""
+    inputs, outputs = pick(rng, 1, 3, 4, 6, 20, 37, 92, 256), pick(rng, 1, 2, 5, 6, 13, 50, 150)
+    weight_bits = pick(rng, 8, 8, 8, 4)
+    largest = 8 if weight_bits == 4 else pick(rng, 127, 127, 128, 15)
+    op = conv(rng, inputs, outputs, (1, 1), pick(rng, 8, 8, 16), largest, weight_bits=weight_bits)
+    if pick(rng, False, True):
+        weights = op.weights >> rng.choice(np.int8([0, 2, 3, 4]), (outputs, 1, 1, 1))
+        op = replace(op, weights=weights, multiplier=np.full_like(op.multiplier, op.multiplier[0]))
+    return graph.add(op, graph.input((1, 1, 1, inputs)))
+
+
+@mixable
 def squashes(rng, graph):
     size = pick(rng, 1, 2, 3, 4, 5, 8, 12, 13, 16, 32, 33, 70)
     bits, scale = pick(rng, 8, 16), pick(rng, 1e-5, 1e-3, 0.1)

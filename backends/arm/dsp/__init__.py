@@ -1,12 +1,16 @@
 """Armv7E-M and Armv8-M DSP kernels, written in assembly for the sizes of each layer."""
 
+from functools import partial
+
 import onnx_ir as ir
 
-from capsc.backends.api import ANY_WIDTH, Kernel, Variants
+from capsc.backends.api import ANY_WIDTH, Kernel, Variant, Variants
 from capsc.backends.arm.dsp import general, loop_dense, loop_nest, state_filter
 from capsc.backends.arm.dsp.add import add, add_in_loop
 from capsc.backends.arm.dsp.conv import conv
+from capsc.backends.arm.dsp.dense import dense
 from capsc.backends.arm.dsp.depthwise import depthwise
+from capsc.backends.arm.dsp.depthwise_3x3 import depthwise_3x3
 from capsc.backends.arm.dsp.depthwise_direct import depthwise_direct
 from capsc.backends.arm.dsp.pool import pool
 from capsc.backends.arm.dsp.recurrent import keep_weights_in_ram, recurrent
@@ -21,8 +25,9 @@ from capsc.ir.plan import Layer
 
 class Dsp(Portable):
     def kernels(self) -> list[Kernel]:
+        target = self.target
         in_loops = [
-            Kernel("dsp.loop_add", [QAdd], add_in_loop, ANY_WIDTH),
+            Kernel("dsp.loop_add", [QAdd], partial(add_in_loop, target=target), ANY_WIDTH),
             Kernel("dsp.loop_dense", [QConv], loop_dense.dense, ANY_WIDTH),
         ]
         return [
@@ -30,13 +35,14 @@ class Dsp(Portable):
             *general.KERNELS,
             state_filter.KERNEL,
             loop_nest.kernel(self.target.dual_issue),
-            Kernel("dsp.add", [QAdd], add, ANY_WIDTH),
+            Kernel("dsp.add", [QAdd], partial(add, target=target), ANY_WIDTH),
+            Kernel("dsp.dense", [QConv], partial(dense, target=target)),
             Kernel("dsp.conv", [QConv], self._conv),
             Kernel("dsp.conv16", [QConv], self._conv, [16]),
-            Kernel("dsp.pool", POOLS, pool, ANY_WIDTH),
+            Kernel("dsp.pool", POOLS, partial(pool, target=target), ANY_WIDTH),
             Kernel("dsp.recurrent", [QRecurrent], recurrent, ANY_WIDTH),
-            Kernel("dsp.routing", [QRouting], routing),
-            Kernel("dsp.squash", [QSquash], squash, [16]),
+            Kernel("dsp.routing", [QRouting], partial(routing, target=target)),
+            Kernel("dsp.squash", [QSquash], partial(squash, target=target), [16]),
             *super().kernels(),
         ]
 
@@ -57,13 +63,18 @@ class Dsp(Portable):
     def _conv(self, layer: Layer, op: QConv) -> Variants:
         if op.drop:  # the depthwise kernels sum in 32 bits
             return conv(layer, op, self.target)
-        return _or_direct(layer, op, depthwise(layer, op) or conv(layer, op, self.target))
+        packed = depthwise(layer, op, self.target) or conv(layer, op, self.target)
+        direct = depthwise_direct(layer, op, self.target)
+        # A packed variant that is no quicker would be a poor way to save a row of scratch.
+        if direct and not _is_ever_quicker(packed, direct[0]):
+            packed = []
+        return [*direct, *packed, *depthwise_3x3(layer, op, self.target)]
 
 
-def _or_direct(layer: Layer, op: QConv, packed: Variants) -> Variants:
-    """A depthwise layer reads its input in place if that is quicker than any im2col."""
-    return min(packed, depthwise_direct(layer, op) or packed, key=_best_cycles)
-
-
-def _best_cycles(variants: Variants) -> int:
-    return min(variant.cycles for variant in variants)
+def _is_ever_quicker(variants: Variants, other: Variant) -> bool:
+    """Whether one of them beats it, either with flash that waits or without."""
+    return any(
+        each.cycles < other.cycles
+        or each.cycles - each.stall_cycles < other.cycles - other.stall_cycles
+        for each in variants
+    )

@@ -3,6 +3,7 @@
 from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.pack import SIGNED_LOADS
+from capsc.backends.arm.schedule import scheduled
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
 from capsc.backends.common.routine import Routine
@@ -10,6 +11,7 @@ from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import QAdd
 from capsc.ir.plan import Layer, row_bytes
+from capsc.ir.targets import Target
 
 _WORDS = (("r3", "r4"), ("r5", "r6"))
 _WEIGHTS, _BIAS, _MULTIPLIER, _OFFSET, _COUNT = "r9", "r10", "r11", "r12", "lr"
@@ -20,17 +22,19 @@ _PLAIN_VALUE_CYCLES = 3
 """An eighth of two LDM and an STM of four words, four QADD16, and 4 to loop."""
 
 
-def add(layer: Layer, op: QAdd) -> Variants:
+def add(layer: Layer, op: QAdd, target: Target) -> Variants:
     row, input_size = row_bytes(layer.inputs[0]), dtype_of(layer.inputs[0]).itemsize
     if row % 4 and layer.steps > 1:  # later rows would not start on a word
         return []
     if not all(-32768 <= weight < 32768 for weight in op.weights):
         return []
     cycles = _VALUE_CYCLES[input_size]
-    return pools.pair_kernel(layer, cycles, lambda: _body(op, row // input_size, input_size))
+    return pools.pair_kernel(
+        layer, cycles, lambda: scheduled(_body(op, row // input_size, input_size), target)
+    )
 
 
-def add_in_loop(layer: Layer, op: QAdd) -> Variants:
+def add_in_loop(layer: Layer, op: QAdd, target: Target) -> Variants:
     """A single row needs no driver, and terms with the scale of their sum need no multiplier."""
     size = dtype_of(layer.inputs[0]).itemsize
     values = row_bytes(layer.inputs[0]) // size
@@ -44,7 +48,7 @@ def add_in_loop(layer: Layer, op: QAdd) -> Variants:
 
     return [
         Variant(cycles=values * _PLAIN_VALUE_CYCLES if is_plain else general.cycles, emit=emit)
-        for general in add(layer, op)
+        for general in add(layer, op, target)
         if layer.steps == 1
     ]
 

@@ -6,21 +6,24 @@ channels; the words of each are 2 biases, 1 for each tap row by row, and 2 multi
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capsc.backends.api import Variants
+from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.pack import channel_order, pack_cycles, pack_input
 from capsc.backends.arm.dsp.tiles import GROUP, W, X
+from capsc.backends.arm.schedule import issue_cycles, scheduled
 from capsc.backends.arm.thumb import REGISTERS, Address, Function
+from capsc.backends.common.flash import flash_of
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.emit.c_source import words
 from capsc.backends.emit.context import EmitContext
 from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 from capsc.ir.plan import Layer
+from capsc.ir.targets import Target
 
 _SUMS = (("r9", "r10"), ("r11", "r12"))
 """For each pixel, the register of each channel."""
@@ -40,9 +43,11 @@ _TILE_CYCLES = {2: 50, 1: 34}
 """About 4 to requantize and store each result, and 9 a half for biases, multipliers, pointers."""
 _GROUP_CYCLES = tiles.GROUP_CYCLES + 6
 """A depthwise group also moves the input, and the end of its pairs."""
+_LOAD_RUN_SHARE = 0.07
+"""Of those Cortex-M4 cycles, the share that starts runs of loads: 1 in a tap's 14."""
 
 
-def depthwise(layer: Layer, op: QConv) -> Variants:
+def depthwise(layer: Layer, op: QConv, target: Target) -> Variants:
     channels = len(op.weights)
     if not op.is_depthwise or channels % 2 or channels < GROUP or op.window[1] > _WIDEST_WINDOW:
         return []
@@ -54,11 +59,21 @@ def depthwise(layer: Layer, op: QConv) -> Variants:
         multiply = tiles.walk(im2col, counts, 2 * product.half_bytes, product.tile, _REGISTER_MAP)
         return (
             pack_input(im2col).define(ctx, "pack"),
-            multiply.define(ctx, "multiply"),
+            scheduled(multiply, target).define(ctx, "multiply"),
             [product.pack_weights()],
         )
 
-    return im2col.kernel(pack_cycles(channels, im2col.input_bytes), product.cycles, routines)
+    weight_bytes = 2 * product.half_bytes * math.ceil(channels / GROUP)
+    tile_reads = layer.steps * math.ceil(im2col.output_width / 2)
+    stalls = round(flash_of(target).read_stalls(weight_bytes, tile_reads))
+
+    def on_target(variant: Variant) -> Variant:
+        runs = _LOAD_RUN_SHARE * variant.cycles
+        cycles = round(issue_cycles(target, variant.cycles - runs, runs))
+        return replace(variant, cycles=cycles + stalls, stall_cycles=stalls)
+
+    variants = im2col.kernel(pack_cycles(channels, im2col.input_bytes), product.cycles, routines)
+    return [on_target(variant) for variant in variants]
 
 
 @dataclass(frozen=True)

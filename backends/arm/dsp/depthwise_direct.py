@@ -11,69 +11,39 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from capsc.backends.api import Variant, Variants
+from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.dsp.depthwise_rows import RowCost, by_rows, window_function
 from capsc.backends.arm.dsp.pack import SIGNED_LOADS
 from capsc.backends.arm.dsp.registers import Block
 from capsc.backends.arm.dsp.tiles import W, X
 from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES, REGISTERS, Function
 from capsc.backends.common.routine import Routine
-from capsc.backends.emit.c_source import Field, words
-from capsc.backends.emit.context import EmitContext
+from capsc.backends.emit.c_source import words
 from capsc.ir.graph import Array, shape_of
 from capsc.ir.ops import QConv
-from capsc.ir.plan import Layer, row_bytes
+from capsc.ir.plan import Layer
+from capsc.ir.targets import Target
 
 _MOST_ROWS = 5
 """As in capsc_window.h."""
 _MOST_PIXELS = 8
 _MOST_KINDS_OF_TILE = 3
 
-_CALL_CYCLES, _WINDOW_ROW_CYCLES = 130, 30
-"""`capsc_window_row` and the routine's entry and exit; finding one input row, and its step."""
 _BRANCH_CYCLES = 3
 """The taken branch to the next channel."""
 _TILE_CYCLES = 14
 """Moving to the next tile: two loads of 2, two stores, 5 of arithmetic and a taken branch."""
-_PADDING_BYTE_CYCLES = 2
-"""Filling the row of padding: about 4 for each word, above and below the image."""
 
 
-def depthwise_direct(layer: Layer, op: QConv) -> Variants:
+def depthwise_direct(layer: Layer, op: QConv, target: Target) -> Variants:
     if not op.is_depthwise or op.window[0] > _MOST_ROWS or op.dilations[1] > 1:
         return []
     if not -256 <= tiles.offset_of(op) < 1 << 16:
         return []
-    ways = [_Row(layer, op, pixels) for pixels in range(2, _MOST_PIXELS + 1)]
-    row = min((way for way in ways if way.cycles), key=lambda way: way.cycles, default=None)
-    if row is None:
-        return []
-
-    def emit(ctx: EmitContext) -> str:
-        fields: dict[str, Field] = {
-            "input": ctx.buffer(layer.inputs[0]),
-            "output": ctx.buffer(layer.output),
-            "multiply": row.routine().define(ctx, "multiply"),
-            "weights": ctx.array("weights", row.pack_weights()),
-            "height": layer.input_shapes[0][1],
-            "window_height": op.window[0],
-            "stride": op.strides[0],
-            "dilation": op.dilations[0],
-            "top": op.pads[0],
-            "scratch": ctx.scratch.offset,
-            "padding": f"0x{words(np.full(4, op.input_zero_point, op.input_dtype))[0]:08x}u",
-        }
-        return ctx.call("window", fields)
-
-    padding = -(-row_bytes(layer.inputs[0]) // 4) * 4 if max(op.pads[0::2]) > 0 else 0
-    return [
-        Variant(
-            id="direct",
-            scratch_bytes=padding,
-            cycles=layer.steps * row.cycles + _PADDING_BYTE_CYCLES * padding,
-            emit=emit,
-        )
-    ]
+    ways = (_Row(layer, op, pixels) for pixels in range(2, _MOST_PIXELS + 1))
+    variants = [by_rows(layer, op, target, "direct", way) for way in ways if way.cost.instructions]
+    return sorted(variants, key=lambda variant: variant.cycles)[:1]
 
 
 @dataclass(frozen=True)
@@ -128,11 +98,11 @@ class _Row:
         return 8 + 4 * self.op.window[0] * len(self.tap_pairs)
 
     @cached_property
-    def cycles(self) -> int:
-        """The row's estimated cycles, or 0 if a tile outgrows registers, offsets or the cache."""
-        total = _CALL_CYCLES + _WINDOW_ROW_CYCLES * self.op.window[0]
+    def cost(self) -> RowCost:
+        """It has no instructions if a tile outgrows registers, offsets or the cache."""
+        cost = RowCost()
         if len(self.runs) > _MOST_KINDS_OF_TILE:
-            return 0
+            return RowCost()
         for tile, count in self.runs:
             f = self._function()
             farthest = max(
@@ -140,9 +110,13 @@ class _Row:
                 tile.pixels * self.op.bits // 8 * self.channels,
             )
             if farthest > LARGEST_OFFSET or not self._tile(f, tile) or f.size >= LOOP_BYTES - 8:
-                return 0
-            total += count * (self.channels * (f.cycles + _BRANCH_CYCLES) + _TILE_CYCLES)
-        return total
+                return RowCost()
+            lines = f.size // 4
+            cost.instructions += count * (self.channels * (lines + _BRANCH_CYCLES) + _TILE_CYCLES)
+            cost.load_runs += count * self.channels * (f.cycles - lines)
+            cost.code_bytes += f.size
+            cost.weight_reads += count
+        return cost
 
     def pack_weights(self) -> Array:
         op = self.op
@@ -151,17 +125,9 @@ class _Row:
         return np.concatenate(list(parts), 1).ravel()
 
     def _function(self) -> Function:
-        op = self.op
-        return Function(
-            "window_fn",
-            f"Computes an output row of a {op.window[0]}x{op.window[1]} depthwise convolution of"
-            f" {self.channels} channels, with int{op.bits} results. It reads the input in place,"
-            f" in tiles of one channel by up to {self.pixels} pixels.",
-            (
-                "the packed weights, biases and multipliers",
-                "an array of pointers to the input rows under the window",
-                "the output row",
-            ),
+        return window_function(
+            self.op,
+            f"It reads the input in place, in tiles of one channel by up to {self.pixels} pixels.",
             {
                 W: "the weights of this channel",
                 X: "this channel of the tile's first column, in the current window row",

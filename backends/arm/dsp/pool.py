@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.schedule import scheduled
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common import pools
 from capsc.backends.common.routine import Routine
 from capsc.ir.graph import dtype_of
 from capsc.ir.ops import PoolOp, QAveragePool, RunningPoolOp
 from capsc.ir.plan import Layer, row_bytes
+from capsc.ir.targets import Target
 
 _MOST_TAPS = 48
 """The most taps in one unrolled run. Their int8 values cannot overflow an int16 sum."""
@@ -43,8 +45,8 @@ _AVERAGE_16BIT_CYCLES = (2, 7)
 """A word of two channels has no sums to widen, and adds 16 to set up and requantize."""
 
 
-def pool(layer: Layer, op: PoolOp) -> Variants:
-    kernel = _Pool(layer, op)
+def pool(layer: Layer, op: PoolOp, target: Target) -> Variants:
+    kernel = _Pool(layer, op, target)
     if kernel.pixel_bytes % 4 or not pools.has_plain_edges(layer, op):
         return []
     if isinstance(op, RunningPoolOp):
@@ -60,6 +62,7 @@ def pool(layer: Layer, op: PoolOp) -> Variants:
 class _Pool:
     layer: Layer
     op: PoolOp
+    target: Target
 
     @property
     def value_bytes(self) -> int:
@@ -94,7 +97,7 @@ class _Pool:
             f.add(_COLUMN, _COLUMN, (step - 1) * self.pixel_bytes)
             f.count_down("pixels", "r2", pixel)
             column = run[0].start + step * len(run)
-        return f.routine()
+        return scheduled(f.routine(), self.target)
 
     def fold(self) -> Routine:
         purpose = f"Takes one input row into {pools.describe(self.layer, self.op)}."
@@ -107,7 +110,7 @@ class _Pool:
         self._row(f, _COLUMN, self.op.size[1])
         f(f"stm {_OUTPUT}!, {{{held}}}")
         _next_word(f, word)
-        return f.routine()
+        return scheduled(f.routine(), self.target)
 
     def _prepare_average(self, f: Function, op: QAveragePool, taps: int) -> None:
         """What depends on how many of the window's rows and columns lie on the image."""

@@ -57,6 +57,7 @@ class Predict:
     op: QRouting
     evenly: bool
     """Whether it writes equal couplings in place of logits, as in a first pass."""
+    dual_issue: bool = False
 
     @property
     def rows(self) -> int:
@@ -216,19 +217,22 @@ class Predict:
         for row in range(count):
             addresses += [(_W, 4 * (row * self.columns + column)) for column in range(self.columns)]
             addresses += [] if self.evenly else [(_V, 4 * row)]
-        values = self._stream(f, addresses, _FREE[: -self.columns] + (_V,) * self.evenly)
+        spare, packed = _FREE[: -self.columns] + (_V,) * self.evenly, _LOW
+        if self.dual_issue and len(spare) > 3 and not self.is_4bit:
+            packed, spare = spare[0], spare[1:]  # the next rows then start before it is stored
+        values = self._stream(f, addresses, spare)
         for matrix in range(self.matrices_unrolled):
             record = matrix * record_bytes(self.op)
             for row in range(self.rows):
                 for column in range(self.columns):
                     _multiply(f, next(values), u[column], column == 0)
-                _pack_rows(f, record + 4 * row)
+                _pack_rows(f, record + 4 * row, packed)
                 if not self.evenly:
                     v = next(values)
                     f(
-                        f"smlad {_LOGIT}, {_LOW}, {v}, {_LOGIT}"
+                        f"smlad {_LOGIT}, {packed}, {v}, {_LOGIT}"
                         if row
-                        else f"smuad {_LOGIT}, {_LOW}, {v}"
+                        else f"smuad {_LOGIT}, {packed}, {v}"
                     )
             f(f"str {_LOGIT}, [{_RECORD}, #{record + 4 * self.rows}]")
         f.add(_W, _W, self.run_bytes)
@@ -261,6 +265,6 @@ def _multiply(f: Function, w: str, u: str, first: bool) -> None:
     f(f"smlad {_LOW}, {w}, {u}, {_LOW_HALF if first else _LOW}")
 
 
-def _pack_rows(f: Function, offset: int) -> None:
-    f(f"sub {_HIGH}, {_HIGH}, {_LOW}", f"pkhtb {_LOW}, {_HIGH}, {_LOW}, asr #8")
-    f(f"str {_LOW}, [{_RECORD}, #{offset}]")
+def _pack_rows(f: Function, offset: int, packed: str = _LOW) -> None:
+    f(f"sub {_HIGH}, {_HIGH}, {_LOW}", f"pkhtb {packed}, {_HIGH}, {_LOW}, asr #8")
+    f(f"str {packed}, [{_RECORD}, #{offset}]")

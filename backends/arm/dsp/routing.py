@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from capsc.backends.api import Variants
 from capsc.backends.arm.dsp import predict
+from capsc.backends.arm.dsp.registers import Block
+from capsc.backends.arm.schedule import issue_cycles, scheduled
 from capsc.backends.arm.thumb import LARGEST_OFFSET, REGISTERS, Function
+from capsc.backends.common.flash import flash_of
 from capsc.backends.common.routine import Routine
 from capsc.backends.common.routing import (
+    SUMMED_CAPSULES,
     describe,
     padded,
     portable_step,
@@ -21,6 +26,7 @@ from capsc.ir.graph import Array
 from capsc.ir.ops import QRouting
 from capsc.ir.ops.routing import COUPLING_ONE
 from capsc.ir.plan import Layer
+from capsc.ir.targets import Target
 
 _LOGITS = REGISTERS[4:]
 _MOST_UNROLLED_OUTPUTS = 2 * len(_LOGITS)
@@ -33,10 +39,18 @@ _PREDICTION_CYCLES = 4.3
 _COUPLING_CYCLES = 12
 """One logit: 2 to load and store, 3 for the largest, 4 for its exponential, an MLA, and a share
 of the division."""
+_BLOCK_CYCLES = 350
+"""Starting on a block: about 200 in C, and 50 to enter and leave each of three routines."""
+_BLOCK_CODE_BYTES = 1800
+"""What runs for each block: about 800 of predictions, 350 each of couplings and sums, and the C.
+Each loop fits a 1 KiB cache, but they evict one another."""
+_LONG_BLOCKS = (32, 48, 64)
+_LONG_BLOCK_BYTES = 8192
+"""Records beyond this take so long to fill that starting on them hardly counts."""
 
 
-def routing(layer: Layer, op: QRouting) -> Variants:
-    _, _, size, input_size = op.sizes
+def routing(layer: Layer, op: QRouting, target: Target) -> Variants:
+    inputs, outputs, size, input_size = op.sizes
     if size > _LARGEST_SIZE:
         return []
     predicts = predict.suits(op)
@@ -45,22 +59,32 @@ def routing(layer: Layer, op: QRouting) -> Variants:
         def step(name: str, body: Routine | None) -> tuple[str, str]:
             if body is None:
                 return name, portable_step(ctx, op, name)
-            return name, body.define(ctx, name)
+            return name, scheduled(body, target).define(ctx, name)
+
+        def predictions(evenly: bool) -> Routine | None:
+            return predict.Predict(op, evenly, target.dual_issue).routine() if predicts else None
 
         chosen = [step("accumulate", _accumulate(op))]
         if op.prior is None:
-            body = predict.Predict(op, evenly=True).routine() if predicts else None
-            chosen.append(step("predict_evenly", body))
+            chosen.append(step("predict_evenly", predictions(evenly=True)))
         if op.prior is not None or op.passes > 1:
-            chosen.append(
-                step("predict", predict.Predict(op, evenly=False).routine() if predicts else None)
-            )
+            chosen.append(step("predict", predictions(evenly=False)))
             if op.softmax_over == "outputs":
                 chosen.append(step("couple", None if op.coupling == "sigmoid" else _couple(op)))
         return dict(chosen), predict.pack_weights(op) if predicts else portable_weights(op)
 
     row_cycles = _MAC_CYCLES * padded(input_size) + _PREDICTION_CYCLES
-    return routing_kernel(op, padded(size) * row_cycles + _COUPLING_CYCLES, steps)
+    pair_cycles = issue_cycles(target, padded(size) * row_cycles + _COUPLING_CYCLES, 0)
+    flash = flash_of(target)
+    sweeps = op.passes * inputs / len(op.weights)
+    stalls = round(flash.read_stalls(op.weights.size * op.weight_bits / 8, sweeps))
+    block_cycles = issue_cycles(target, _BLOCK_CYCLES, 0)
+    if not flash.holds_code(_BLOCK_CODE_BYTES):
+        block_cycles += flash.fetch_stalls(_BLOCK_CODE_BYTES, _BLOCK_CODE_BYTES / 3)
+    capsule_bytes = outputs * record_bytes(op)
+    long_blocks = [n for n in _LONG_BLOCKS if n * capsule_bytes <= _LONG_BLOCK_BYTES and flash.wait]
+    variants = routing_kernel(op, pair_cycles, steps, block_cycles, long_blocks)
+    return [replace(v, cycles=v.cycles + stalls, stall_cycles=stalls) for v in variants]
 
 
 def _couple(op: QRouting) -> Routine:
@@ -142,32 +166,40 @@ def _couple(op: QRouting) -> Routine:
 
 
 def _accumulate(op: QRouting) -> Routine:
-    """Up to eight sums stay in registers through the block."""
+    """Up to eight sums stay in registers through 16 capsules."""
     (_, outputs, size, _), record = op.sizes, record_bytes(op)
     f = Function(
         "routing_accumulate_fn",
         f"Adds a block's couplings times predictions to the outputs' sums, for {describe(op)}.",
         ("the records", "the number of input capsules", "the int64 sums"),
         {
-            "r0": "the current record",
+            "r0": "the current record; then 1, to add an int32 to an int64",
             "r1": "rounds of 4 input capsules left; then this output's int64 sums",
-            "r2": "the coupling, in its upper half; then, with r3, an int64 sum",
-            "r3-lr": "pairs of predictions in the first of these, up to 8 int32 sums in the last",
+            "r2-lr": "couplings in upper halves, pairs of predictions and int64 sums in the first"
+            " of these, up to 8 int32 sums in the last",
         },
     )
-    f("add r1, r1, #3", "lsr r1, r1, #2", f"str r1, {f.slot('rounds')}")
-    f(f"str r0, {f.slot('records')}", f"str r2, {f.slot('sums')}")
+    most_rounds = SUMMED_CAPSULES // 4
+    f("add r1, r1, #3", "lsr r1, r1, #2")
+    f.comment(f"Take up to {SUMMED_CAPSULES} input capsules")
+    part = f.place()
+    f(f"subs r3, r1, #{most_rounds}", f"str r3, {f.slot('later rounds')}")
+    f("it gt", f"movgt r1, #{most_rounds}")
+    f(f"str r1, {f.slot('rounds')}", f"str r0, {f.slot('records')}", f"str r2, {f.slot('sums')}")
     f.set("r3", outputs)
     f(f"str r3, {f.slot('outputs')}")
     output = f.place()
     width = padded(math.ceil(size / math.ceil(size / 8)))
     for first in range(0, size, width):
         _accumulate_values(f, op, range(first, min(first + width, size)))
-    f(f"ldr r0, {f.slot('records')}")
+    f(f"ldr r0, {f.slot('records')}", f"ldr r2, {f.slot('outputs')}")
     f.add("r0", "r0", record)
     f.add("r1", "r1", 8 * padded(size))
     f(f"str r0, {f.slot('records')}", f"str r1, {f.slot('sums')}")
-    f.count_down("outputs", "r2", output)
+    f("subs r2, r2, #1", f"str r2, {f.slot('outputs')}", f"bne {output}b")
+    f.add("r0", "r0", (SUMMED_CAPSULES - 1) * outputs * record)
+    f.add("r2", "r1", -8 * outputs * padded(size))
+    f(f"ldr r1, {f.slot('later rounds')}", "cmp r1, #0", f"bgt {part}b")
     return f.routine()
 
 
@@ -175,24 +207,29 @@ def _accumulate_values(f: Function, op: QRouting, values: range) -> None:
     """Leaves the address of this output's sums in r1."""
     record, span = record_bytes(op), op.sizes.outputs * record_bytes(op)
     sums = dict(zip(values, REGISTERS[-len(values) :], strict=True))
-    coupling, spare = "r2", REGISTERS[3 : -len(values)]
-    f.comment("Sum some values of one output over the block")
+    spare = REGISTERS[2 : -len(values)]
+    f.comment("Sum some values of one output over those capsules")
     f(f"ldr r0, {f.slot('records')}", f"ldr r1, {f.slot('rounds')}")
     f(*(f"mov {register}, #0" for register in sums.values()))
-    again, base = f.place(), 0
+    again, base, block = f.place(), 0, Block()
     for _ in range(4):
         if base + record > LARGEST_OFFSET:
+            block.write(f, spare)
             f.add("r0", "r0", base)
-            base = 0
-        f.load([(coupling, ("r0", base + record - 4))])
-        predictions = f.stream([("r0", base + 2 * d) for d in values[::2]], spare)
-        for d, p in zip(values[::2], predictions, strict=True):
-            for lane in (lane for lane in (0, 1) if d + lane in sums):
-                f(f"smlat{'bt'[lane]} {sums[d + lane]}, {coupling}, {p}, {sums[d + lane]}")
+            base, block = 0, Block()
+        coupling = block.value(f"ldr {{}}, [r0, #{base + record - 4}]")
+        predictions = {d: block.value(f"ldr {{}}, [r0, #{base + 2 * d}]") for d in values[::2]}
+        for d, register in sums.items():
+            pair = predictions[d - d % 2]
+            block(f"smlat{'bt'[d % 2]} {register}, {coupling}, {pair}, {register}")
         base += span
+    block.write(f, spare)
     f.add("r0", "r0", base)
-    f("subs r1, r1, #1", f"bne {again}b", f"ldr r1, {f.slot('sums')}")
+    f("subs r1, r1, #1", f"bne {again}b", f"ldr r1, {f.slot('sums')}", "movs r0, #1")
     f.comment("Add them to the int64 sums")
+    words = [("r1", 8 * d + half) for d in values for half in (0, 4)]
+    halves = f.stream(words, spare[: len(spare) // 2 * 2])
     for d, register in sums.items():
-        f(f"ldrd r2, r3, [r1, #{8 * d}]", f"adds r2, r2, {register}")
-        f(f"adc r3, r3, {register}, asr #31", f"strd r2, r3, [r1, #{8 * d}]")
+        low, high = next(halves), next(halves)
+        f(f"smlal {low}, {high}, {register}, r0")
+        f(f"str {low}, [r1, #{8 * d}]", f"str {high}, [r1, #{8 * d + 4}]")

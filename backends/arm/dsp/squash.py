@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 from capsc.backends.api import Variants
+from capsc.backends.arm.schedule import scheduled
 from capsc.backends.arm.thumb import Function
 from capsc.backends.common.routine import Routine
 from capsc.backends.portable.capsules import SQUASH_ARGUMENTS, squash_kernel
 from capsc.ir.arithmetic import GAIN_SEGMENTS
 from capsc.ir.ops import QSquash
 from capsc.ir.plan import Layer
+from capsc.ir.targets import Target
 
 _LARGEST_SIZE = 32
 _VALUES = ("r8", "r9", "r10", "r11", "r12", "lr")
@@ -18,14 +20,14 @@ _VALUE_CYCLES = 6
 """2 to load and square, then a multiply, ASR, SSAT and a store."""
 
 
-def squash(layer: Layer, op: QSquash) -> Variants:
+def squash(layer: Layer, op: QSquash, target: Target) -> Variants:
     if op.size > _LARGEST_SIZE:
         return []
     return squash_kernel(
         layer,
         op,
         _CAPSULE_CYCLES + _VALUE_CYCLES * op.size,
-        lambda ctx: _body(op).define(ctx, "squash"),
+        lambda ctx: scheduled(_body(op), target).define(ctx, "squash"),
     )
 
 

@@ -19,7 +19,7 @@ from capsc.passes.quantize.rounding import prune, round_weights, weight_scales
 from capsc.passes.quantize.tuning import Choice, LayerTuning
 from capsc.passes.tune import search
 from capsc.passes.tune.clipping import clippable, clipped, histogram
-from capsc.passes.tune.search import cheapest
+from capsc.passes.tune.search import LayerCost, cheapest, with_time
 from capsc.passes.tune.search_space import SearchSpace
 from capsc.passes.tune.sensitivity import measure_sensitivity
 from capsc.passes.tune.statistics import gather
@@ -189,6 +189,33 @@ def test_the_greedy_picks_are_near_the_best_of_all(space, sensitivity, share):
     assert total(picks) <= 1.25 * min(total(each) for each in plans if space.size(each) <= room)
 
 
+@pytest.mark.parametrize(
+    ("extra_noise", "cycles_at_4_bits", "narrowed"),
+    [(0.05, 1000, "second"), (0.05, 1500, "hidden"), (0.5, 1500, "second"), (-0.05, 500, "second")],
+)
+def test_time_decides_between_choices_of_about_equal_noise(
+    space, extra_noise, cycles_at_4_bits, narrowed
+):
+    """Either layer at 4 bits makes the model fit. Only the time of "second" changes with that."""
+    rounding = {"second": 1, "hidden": 1 + extra_noise}
+    sensitivity = {
+        name: np.array([100 * c.pruned + (c.bits == 4) * rounding.get(name, 0) for c in it.choices])
+        for name, it in space.candidates.items()
+    }
+    plain = dict.fromkeys(PACKABLE, LayerCost(0, 1000))
+    by_bits = {8: plain, 4: plain | {"second": LayerCost(0, cycles_at_4_bits)}}
+    room = space.size(space.largest) - 100
+    choices = space.choices(cheapest(space, with_time(space, sensitivity, by_bits, room), room))
+    assert {name: c for name, c in choices.items() if c != Choice()} == {narrowed: Choice(4)}
+
+
+def test_pruning_saves_time_in_a_layer_and_in_the_one_that_feeds_it(space):
+    choices = space.candidates["second"].choices
+    cycles = {8: {"first": 1600, "second": 3200}, 4: {"second": 4000}}
+    added = dict(zip(choices, space.added_cycles("second", cycles), strict=True))
+    assert [added[each] for each in (Choice(), Choice(4), Choice(8, 8))] == [0, 800, -2400]
+
+
 class Costly:
     """A target on which each layer that is changed takes 700 more bytes of code."""
 
@@ -198,12 +225,13 @@ class Costly:
     def finished(self, choices):
         return finished(self.tuner, choices)
 
-    def weight_bytes(self, choices):
-        return weight_bytes(self.finished(choices))
+    def layer_costs(self, choices):
+        sizes = weight_bytes(self.finished(choices))
+        return {name: LayerCost(size, 1000) for name, size in sizes.items()}
 
     def flash_bytes(self, choices):
         code = 700 * sum(choice != Choice() for choice in choices.values())
-        return int(code + sum(self.weight_bytes(choices).values()))
+        return int(code + sum(weight_bytes(self.finished(choices)).values()))
 
 
 @pytest.mark.parametrize("budget", [14000, 9000, 6000])
