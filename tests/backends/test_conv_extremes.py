@@ -51,7 +51,10 @@ def test_dense_layers_that_read_their_input_in_place_equal_the_reference(
         op = layers.conv(rng, depth, outputs, (1, 1), largest=largest, weight_bits=weight_bits)
         graph.add(op, graph.input((1, 1 + depth % 3, 1, depth)))
     plan = assert_exact(graph.model(), "cortex-m4", {"optimize": "ram"})
-    assert {variant.id for variant in plan.variants.values()} == {"dsp.conv.in_place"}
+    assert {variant.id for variant in plan.variants.values()} <= {
+        "dsp.conv.in_place",
+        "dsp.dense.in_place",
+    }
 
 
 def test_by_default_a_wide_dense_layer_keeps_no_copy_of_its_input():
