@@ -70,14 +70,35 @@ class _Packer:
     def pack(self, order: list[int]) -> _Packing:
         offsets: dict[int, int] = {}
         for index in order:
-            offset, near = 0, self.clashes[index].items()
-            ruled_out = [(offsets[n] + a, offsets[n] + b) for n, (a, b) in near if n in offsets]
-            for low, high in sorted(ruled_out):
-                if low >= offset:
-                    break
-                if offset < high:
-                    offset = align(high)
+            offsets[index] = self._lowest_offset(index, offsets)
+        return self._packing(offsets, order)
+
+    def _repack(self, old: _Packing, order: list[int], moved: int) -> _Packing:
+        """`pack(order)`, or `old` if that is lower. The orders differ only in the place of `moved`.
+
+        A buffer keeps its offset unless one that it clashes with has moved.
+        """
+        offsets, stale = dict[int, int](), {moved, *self.clashes[moved]}
+        for index in order:
+            offset = self._lowest_offset(index, offsets) if index in stale else old.offsets[index]
             offsets[index] = offset
+            if offset != old.offsets[index]:
+                if offset + self.sizes[index] > old.height:
+                    return old
+                stale.update(self.clashes[index])
+        return self._packing(offsets, order)
+
+    def _lowest_offset(self, index: int, offsets: dict[int, int]) -> int:
+        offset, near = 0, self.clashes[index].items()
+        ruled_out = [(offsets[n] + a, offsets[n] + b) for n, (a, b) in near if n in offsets]
+        for low, high in sorted(ruled_out):
+            if low >= offset:
+                break
+            if offset < high:
+                offset = align(high)
+        return offset
+
+    def _packing(self, offsets: dict[int, int], order: list[int]) -> _Packing:
         placed = [offsets[index] for index in range(len(order))]
         return _Packing(max(map(operator.add, placed, self.sizes)), placed, order)
 
@@ -96,8 +117,7 @@ class _Packer:
             moved = rng.choice([top, rng.choice([top, *self.clashes[top]]), rng.choice(everything)])
             order = [index for index in best.order if index != moved]
             order.insert(rng.randrange(len(everything)), moved)
-            if (candidate := self.pack(order)).height <= best.height:
-                best = candidate
+            best = self._repack(best, order, moved)
         return best
 
 

@@ -68,8 +68,16 @@ def write(f: Function, steps: Steps, is_flushed: bool) -> None:
     f(*pointers * (len(order) < 4))
     moved = store(f, im2col, _OUTPUT, [{n: sums[n] for n in lanes} for sums in steps.sums])
     if steps.pixels == 2:
-        f.add(_OUTPUT, _OUTPUT, 2 * im2col.output_step - moved)
+        advance(f, _OUTPUT, 2 * im2col.output_step - moved)
         f(f"str {_OUTPUT}, {f.slot('output')}")
+
+
+def advance(f: Function, pointer: str, size: int) -> None:
+    """Add to a low register, in two bytes of code if possible. That may change the flags."""
+    if 0 < abs(size) < 256:
+        f(f"{'adds' if size > 0 else 'subs'} {pointer}, {pointer}, #{abs(size)}")
+    else:
+        f.add(pointer, pointer, size)
 
 
 def _add_biases(f: Function, steps: Steps, drop: int) -> None:

@@ -99,7 +99,7 @@ class Tile:
         conv_results.write(f, self.steps, bool(self._flushed))
         if self.steps.pixels == 2:
             step = 2 * self.filters.im2col.window_step
-            f.add(X, X, step - self.steps.input_bytes(self.rounds * unrolled))
+            conv_results.advance(f, X, step - self.steps.input_bytes(self.rounds * unrolled))
             f(f"cmp {X}, {conv_results.LAST_WINDOW}")
 
     @property
@@ -181,7 +181,7 @@ class Tile:
             self._set_end(f, self.segment_rounds)
             f.count_down("segments", "r3", again)
             f(*(f"ldr {each}, {f.slot('total ' + each)}" for each in self._flushed))
-        f.add(W, W, -self.rounds * self._round_bytes)
+        conv_results.advance(f, W, -self.rounds * self._round_bytes)
 
     def _flush(self, f: Function) -> None:
         f.comment("Move the sums to their totals, before they can overflow")

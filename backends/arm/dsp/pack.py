@@ -28,6 +28,8 @@ _WORD_HALFWORD_CYCLES = 1.15
 _SHORT_BYTE_CYCLES = 2.5
 """A channel where pixels go four at a time: LDRSB, STRH, and a quarter of a run and an ADD."""
 _COPIED = tuple(f"r{n}" for n in range(2, 12))
+_LONG_COPY = 60
+"""Words. A shorter copy goes with a tile that is fully unrolled, and needs the code cache."""
 _ROUND_CYCLES = 4
 """A SUBS and a taken branch."""
 
@@ -185,7 +187,7 @@ def widen_row(values: int) -> Routine:
 def _copy_batch(count: int, expands: bool) -> tuple[int, int]:
     """The words in one LDM, and the LDMs in a round. Code is shortest if no words are left over."""
     if not expands:
-        return len(_COPIED), 2
+        return len(_COPIED), 2 if count > _LONG_COPY else 1
     return next((n for n in (5, 4, 3) if count % n == 0), 4), 1
 
 
