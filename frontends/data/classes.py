@@ -1,5 +1,6 @@
 """From the names of classes, in a label column or on folders, to the model's class numbers."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -60,9 +61,14 @@ def _is_whole(name: str) -> bool:
     return name.isascii() and name.isdecimal() and len(name) < 10
 
 
+def _loosely(name: str) -> str:
+    """macOS keeps the accents in a folder's name as separate characters."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def _index(origin: str, name: str, classes: Sequence[str]) -> int:
     """By its name, in any case. A number that is no class's name stands for itself."""
-    for spell in (str, str.casefold):
+    for spell in (str, _loosely):
         if (spelled := [spell(each) for each in classes]).count(spell(name)) == 1:
             return spelled.index(spell(name))
     if _is_whole(name) and not any(map(_is_whole, classes)):

@@ -10,11 +10,12 @@ from capsc.ir.errors import CapscError
 
 _ROWS_SEEN = 60
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-–—%‰]*|.*([/°²³µμΩ^]|\\x[89a-f]).*|deg(rees?)?\s?[CF]?|sec(onds?)?|min|a\.?u\.?"
+    r"[\[(].*[\])]|[-–—%‰]*|.*[/^μΩ℃\xa1-\xbf].*|deg(rees?)?\s?[CF]?|sec(onds?)?|min|a\.?u\.?"
     r"|(?-i:[numckMGh]?(s|m|g|V|A|W|T|N|J|K|C|F|G|l|L|h|Pa|Hz|Wh|Nm|bar|rad|ohm|lx))"
     r"|dBm?|rpm|ppm|ppb|psi|lux|dps|lsb|counts?|raw|none|gauss|%\s?rh|units?",
     re.IGNORECASE,
 )
+"""The range of Latin-1 holds °, ², ³ and µ."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ def read_head(table: Table) -> Head:
         # A title such as `Run,7` is shorter than what follows, and is not all numbers.
         is_title = len(numbers) < filled and 2 * len(row.cells) <= len(rows[-1].cells)
         has_header = bool(above) and len(above[-1].cells) == len(row.cells)
-        if is_title or (2 * len(numbers) < filled and len(numbers) < usual):
+        is_text = 2 * len(numbers) < filled and len(numbers) < usual
+        if is_title or (is_text and not (has_header and _is_faulty_data(rows, at, usual))):
             above.append(row)
         elif not has_header and row is not rows[-1] and _counts_columns(numbers):
             above.append(row)
@@ -58,6 +60,13 @@ def read_head(table: Table) -> Head:
 
 def _numbers(row: Row) -> list[str]:
     return [cell for cell in row.cells if cell and is_number(cell)]
+
+
+def _is_faulty_data(rows: list[Row], at: int, usual: int) -> bool:
+    """A row with too few numbers, between names and data. It must not pass for the header."""
+    before, row, after = rows[at - 1], rows[at], rows[at + 1 : at + 2]
+    is_between = not _numbers(before) and any(len(_numbers(each)) >= usual for each in after)
+    return is_between and bool(_numbers(row)) and not _holds_units(row, len(row.cells))
 
 
 def _counts_columns(numbers: list[str]) -> bool:

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -35,7 +36,21 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2019": "'", "\ufeff": None, "\x1a": None}
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-."}  # their full-width forms
 )
+_LEGACY = "capsc.cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8. Only names have any, so another code page does no worse than
+    misspell them."""
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    stray = error.object[error.start : error.end]
+    return stray.decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_LEGACY, _as_cp1252)
 
 
 @dataclass(frozen=True)
@@ -97,8 +112,14 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """Without comments, empty rows, padding and empty cells at the end of a row."""
         for at, line in self._lines():
-            with reading(f"Line {at} of {self.path}", csv.Error):
-                cells = _split(line, self._separator)
+            if '"' in line or self._separator == " ":
+                with reading(f"Line {at} of {self.path}", csv.Error):
+                    cells = _split(line, self._separator)
+            else:
+                cells = line.split(self._separator)  # several times as fast
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
             if cells:
                 yield Row(at, cells)
 
@@ -147,14 +168,13 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         with reading(str(self.path), UnicodeError), open_plain(self.path) as stream:
-            # Only names can be in a legacy code page, and they need only stay distinct.
-            text = io.TextIOWrapper(stream, self._encoding, "backslashreplace")
+            text = io.TextIOWrapper(stream, self._encoding, _LEGACY)
             begun = ""
             for at, line in enumerate(iter(partial(text.readline, MAX_LINE), ""), 1):
                 if len(line) == MAX_LINE:
                     raise CapscError(f"Line {at} of {self.path} is too long to be a sample.")
-                line = line if line.isascii() else line.translate(_LOOKALIKES)
-                line = line.replace("\\xa0", " ")  # a code page's no-break space
+                if not line.isascii():
+                    line = unicodedata.normalize("NFC", line).translate(_LOOKALIKES)
                 if (begun := begun + line).count('"') % 2 and _goes_on(begun):
                     continue
                 line, begun = begun, ""
@@ -173,12 +193,7 @@ def _goes_on(row: str) -> bool:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.strip()
-    cells = [
-        it.strip() for it in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    ]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
 
 
 def _rows_of_numbers(lines: list[str], separator: str) -> tuple[int, int]:

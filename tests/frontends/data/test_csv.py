@@ -29,6 +29,8 @@ def parse(tmp_path):
         CLEAN,
         *(CLEAN.encode(it) for it in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         CLEAN.replace("a,", "é,").encode("cp1252"),
+        CLEAN.replace("1500", "1\u00a0500").encode("cp1252"),
+        CLEAN.replace("-0.25", "－０．２５"),
         gzip.compress(CLEAN.encode(), mtime=0),
         *(CLEAN.replace(",", it) for it in (";", "\t", "|", "  ", " , ")),
         *(CLEAN.replace("\n", it) for it in ("\r\n", "\r", "\n\n", ",\n", "\n,,,\n")),
@@ -90,6 +92,10 @@ def test_among_whole_numbers_the_small_varied_end_is_the_labels_and_capsc_says_s
         ("1,2,3\n4,,6\n", "Line 2, column 2 .* is empty"),
         ("1,2x,3\n4,5,6\n", "Line 1, column 2 .* '2x'"),
         ("1,2,3\n#DIV/0!,5,6\n", "Line 2, column 1 .* '#DIV/0!'"),
+        (
+            "date,a,b,c\n24-5-1,2x,3x,4\n" + "24-5-2,5,6,7\n" * 3,
+            "Line 2, column 2 .* '2x'",
+        ),
         ("1,2,3\n4,NaN,6\n", "NaN in sample 1"),
         ("1;1,500;3\n", "'1,500' on line 1.*thousands"),
         ("1;1.500;3\n", "'1.500' on line 1.*thousands"),
@@ -101,3 +107,11 @@ def test_among_whole_numbers_the_small_varied_end_is_the_labels_and_capsc_says_s
 def test_what_is_ambiguous_or_broken_is_refused_with_its_place(parse, content, message):
     with pytest.raises(CapscError, match=message):
         parse(content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_names_match_whatever_their_encoding_and_however_accents_are_stored(tmp_path, encoding):
+    path = tmp_path / "data.csv"
+    path.write_bytes("b,temp °C,label\n1,2,café\n3,4,tea\n".encode(encoding))
+    x, y = read(path, (2,), columns=("temp °C", "b"), classes=("tea", "cafe\u0301"))
+    assert (x.tolist(), y) == ([[2, 1], [4, 3]], [1, 0])
