@@ -12,9 +12,16 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import onnx
 import onnx_ir as ir
 
-from capsc.compiler import budgets, data_schema, pipeline, prediction, provenance, sliding
+from capsc.compiler import (
+    budgets,
+    bundled_data,
+    data_schema,
+    pipeline,
+    prediction,
+    provenance,
+    sliding,
+)
 from capsc.compiler.build import Build
-from capsc.compiler.folder import bundled_data
 from capsc.compiler.folder.choices_file import read_choices
 from capsc.compiler.folder.files import write_file
 from capsc.compiler.settings import Settings

@@ -19,6 +19,8 @@ class Analysis(Profile):
     """None if there is no budget."""
     ram_budget: int | None
     flash_budget: int | None
+    shared_region: int | None
+    """The length of a linker script's one region for both. The budgets are then its two parts."""
     reason: str | None
     """Why it does not fit, and what to do. The figures are then those of the nearest build."""
     shrunk_layers: list[str]
@@ -97,6 +99,7 @@ def judge(
         fits=None if settings.ram is None and settings.flash is None else not reasons,
         ram_budget=settings.ram,
         flash_budget=settings.flash,
+        shared_region=settings.shared_region,
         reason=" ".join(reasons) or None,
         shrunk_layers=shrunk,
     )

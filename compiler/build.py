@@ -7,8 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from capsc.compiler import prediction, profiling
-from capsc.compiler.folder import bundled_data
+from capsc.compiler import bundled_data, prediction, profiling
 from capsc.compiler.folder.files import (
     COMPILE_AGAIN,
     MANIFEST,
@@ -55,8 +54,8 @@ class Build:
         self.inputs: list[dict[str, Any]] = self.manifest["inputs"]
         self.outputs: list[dict[str, Any]] = self.manifest["outputs"]
         self.layers: list[dict[str, Any]] = self.manifest["layers"]
-        self.has_test_data = bundled_data.is_in(self.files)
-        """Whether `validate` needs no data, since some came with the model."""
+        self.has_test_data = bundled_data.is_available(self.files, self.manifest)
+        """Whether `validate` needs no data, as for a zoo model."""
         self._executor = Executor(self.files, self.manifest, Path(library) if library else None)
 
     def __repr__(self) -> str:
@@ -138,8 +137,8 @@ class Build:
             raise UsageError(f"The limit is {limit}.", "Validate at least one sample.")
         saved = Predictions(Path(predictions), self.meanings, data) if predictions else None
         if data is None:
-            data = bundled_data.from_files(self.files, [each["name"] for each in self.inputs])
-            preprocess = preprocess or "x"
+            data = bundled_data.load(self.files, self.manifest)
+            preprocess = preprocess or (None if self.manifest.get("input_type") else "x")
         samples = self._executor.open(data, preprocess, limit, targets=True, **reading)
         with Board(self.manifest, port, baud, timeout) if port else nullcontext() as board:
             result = validation.validate(self._executor, samples, progress, board, saved)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
 import capsc
 from capsc.compiler.cli import options
@@ -21,10 +22,17 @@ class _CompileByDefault(click.Group):
         own = [*self.commands, *ctx.help_option_names, "--version"]
         if args and args[0] not in own:
             close = difflib.get_close_matches(args[0], self.commands, 1, cutoff=0.7)
-            if close and args[0].isalpha() and not Path(args[0]).exists():
+            is_slip = close and args[0].isalpha() and not Path(args[0]).exists()
+            if is_slip and not ctx.resilient_parsing:
                 ctx.fail(f"There is no command or file '{args[0]}'. Did you mean '{close[0]}'?")
             args = ["compile", *args]
         return super().parse_args(ctx, args)
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        """The first word may be a model's file, or one of the compile's flags."""
+        if incomplete.startswith("-"):
+            return self.commands["compile"].shell_complete(ctx, incomplete)
+        return super().shell_complete(ctx, incomplete) or [CompletionItem(incomplete, "file")]
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)

@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any, get_args
 
 import click
+from click.shell_completion import CompletionItem
 
+from capsc.ir.boards import BOARDS
 from capsc.ir.targets import TARGETS, Kernels
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -59,6 +61,13 @@ def _unless_implied(context: click.Context, flag: click.Parameter, given: str | 
     if given is None and not isinstance(context.params.get("board"), str):
         raise click.MissingParameter("Give it, or a --board", context, flag)
     return given
+
+
+def _boards_or_files(
+    _context: click.Context, _flag: click.Parameter, begun: str
+) -> list[CompletionItem]:
+    names = [CompletionItem(name) for name in BOARDS if name.startswith(begun.lower())]
+    return names or [CompletionItem(begun, "file")]
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -137,6 +146,7 @@ predicted_board = click.option(
     "--board",
     metavar="NAME",
     is_eager=True,  # so that -t can see it
+    shell_complete=_boards_or_files,
     help="Predict the time on this board: one that `capsc targets` lists, or a board file.",
 )
 

@@ -206,16 +206,14 @@ def show_fit(analysis: Analysis) -> None:
     if analysis.fits is None:
         line("\nTo see whether it fits, give --ram and --flash, or --linker-script.", "dim")
         return
+    ram = analysis.ram_bytes or analysis.arena_bytes + analysis.state_bytes
+    flash = analysis.flash_bytes or analysis.weight_bytes
+    uses = [("RAM", ram, analysis.ram_budget), ("flash", flash, analysis.flash_budget)]
+    if analysis.shared_region:
+        uses = [("the region that RAM and flash share", ram + flash, analysis.shared_region)]
     shares = [
         f"{used / max(budget, 1):.0%} of {budget:,} bytes of {memory}"
-        for memory, used, budget in (
-            (
-                "RAM",
-                analysis.ram_bytes or analysis.arena_bytes + analysis.state_bytes,
-                analysis.ram_budget,
-            ),
-            ("flash", analysis.flash_bytes or analysis.weight_bytes, analysis.flash_budget),
-        )
+        for memory, used, budget in uses
         if budget is not None
     ]
     verdict, colour = ("fits", "green") if analysis.fits else ("does not fit", "red")

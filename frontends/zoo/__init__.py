@@ -14,15 +14,20 @@ from capsc.frontends.zoo.remote import download
 from capsc.frontends.zoo.samples import read_inputs
 from capsc.ir.errors import CapscError
 
-__all__ = ["opened", "read_inputs"]
+__all__ = ["is_named", "opened", "read_inputs"]
 
 _PREFIX = "zoo:"
+
+
+def is_named(source: object) -> bool:
+    """Whether it is `zoo:NAME`."""
+    return isinstance(source, str | os.PathLike) and str(source).startswith(_PREFIX)
 
 
 @contextmanager
 def opened(source: Any) -> Iterator[tuple[Any, list[Path]]]:
     """The model file and its test sets. Any other source comes back as it is, with none."""
-    if isinstance(source, str | os.PathLike) and str(source).startswith(_PREFIX):
+    if is_named(source):
         source = download(str(source).removeprefix(_PREFIX))
     if not isinstance(source, str | os.PathLike) or tensorflow.handles(Path(source)):
         yield source, []

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import site
 import stat
@@ -13,6 +14,7 @@ import zipfile
 import pytest
 
 import capsc
+from package_readme import standalone
 from support import ROOT
 
 MODEL, CALIB, TEST = (
@@ -68,6 +70,9 @@ def test_a_wheel_holds_every_file_and_no_link_and_works_alone_and_reproducibly(c
         assert sorted(entry.filename for entry in entries) == sorted(sources)
         assert not any(stat.S_ISLNK(entry.external_attr >> 16) for entry in entries)
         assert all(archive.read(name) == path.read_bytes() for name, path in sources.items())
+        metadata = archive.read(f"capsc-{capsc.__version__}.dist-info/METADATA").decode()
+    assert "Getting started (`docs/getting-started.md`)" in metadata
+    assert not re.search(r"\]\((?!https?:|#)", metadata)
     scripts = install(wheel)
     shutil.rmtree(checkout)
 
@@ -93,3 +98,12 @@ def test_after_an_editable_install_a_new_file_needs_no_reinstall(checkout, tmp_p
 def test_every_package_at_the_top_of_the_checkout_has_its_link():
     packages = {path.parent.name for path in ROOT.glob("*/__init__.py")}
     assert packages - {"benchmarks"} == set(FOLDERS)
+
+
+def test_given_a_repository_the_descriptions_links_lead_into_it():
+    assert standalone(
+        "[a](docs/a.md#b) ![c](c.png) [d](https://d.example)", "https://r.example/"
+    ) == (
+        "[a](https://r.example/blob/HEAD/docs/a.md#b) ![c](https://r.example/raw/HEAD/c.png) "
+        "[d](https://d.example)"
+    )

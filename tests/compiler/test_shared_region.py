@@ -24,7 +24,7 @@ def analyze(tmp_path, length, **options):
 def test_the_budgets_add_up_to_the_region_and_the_weights_shrink_to_their_part(tmp_path):
     roomy = analyze(tmp_path, 65536)
     assert roomy.fits and not roomy.shrunk_layers
-    assert roomy.ram_budget + roomy.flash_budget == 65536
+    assert roomy.ram_budget + roomy.flash_budget == roomy.shared_region == 65536
     length = roomy.flash_bytes + 1000  # enough for either alone
     tight = analyze(tmp_path, length)
     assert tight.fits and tight.shrunk_layers

@@ -217,6 +217,19 @@ def test_without_its_archive_the_model_comes_from_the_zoos_new_home(server, monk
         assert remote.download("tiny-9").read_bytes() == MODEL
 
 
+@pytest.mark.parametrize("flags", [(), ("--input-type", "uint8", "--preprocess", "x/255")])
+def test_the_manuals_example_works_with_the_bare_model(cli, server, flags):
+    del server.files["/a/tiny-9.tar.gz"]
+    with warnings.catch_warnings(action="default"):
+        compiled = cli("zoo:tiny-9", "-t", "host", "-o", "out", *flags)
+        validated = cli("validate", "out", "--json")
+    assert (compiled.exit_code, validated.exit_code) == (0, 0)
+    assert "--data" not in compiled.stdout
+    assert "the inputs are noise" in " ".join(validated.stderr.split())
+    result = json.loads(validated.stdout)
+    assert (result["samples"], result["mismatches"], result["accuracy"]) == (8, 0, None)
+
+
 def test_an_unknown_name_gets_a_suggestion(server):
     with pytest.raises(capsc.CapscError, match=r"no model 'tiny-8'.\nDid you mean tiny-9"):
         remote.download("tiny-8")
