@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from capsc.backends.api import Variant, Variants
-from capsc.backends.arm.dsp import pack
+from capsc.backends.arm.dsp import pack, winograd
 from capsc.backends.arm.dsp.conv_filters import Filters
 from capsc.backends.arm.dsp.conv_steps import Steps
 from capsc.backends.arm.dsp.conv_walk import Walk
@@ -34,7 +34,7 @@ _IM2COL_DRIVER_BYTES, _POINTWISE_DRIVER_BYTES = 700, 250
 
 
 def conv(layer: Layer, op: QConv, target: Target) -> Variants:
-    """Those that no other beats in both time and memory."""
+    """Those that no other beats in both time and memory, with any that take fewer multiplies."""
     if op.weight_bits == 8 and op.drop > _LARGEST_SEGMENTED_DROP:
         return []
     filters, flash = Filters(_Windows.of(layer, op)), flash_of(target)
@@ -47,7 +47,8 @@ def conv(layer: Layer, op: QConv, target: Target) -> Variants:
         for staged in ((False, True) if may_stage else (False,))
         for variant in _Variants(Steps(filters, 2, staged, target)).all()
     ]
-    return [a for a in variants if not any(_beats(b, a) for b in variants)]
+    direct = [a for a in variants if not any(_beats(b, a) for b in variants)]
+    return direct + winograd.faster_than(direct, layer, op, target)
 
 
 def _beats(a: Variant, b: Variant) -> bool:

@@ -1,0 +1,123 @@
+"""The Toom-Cook convolution: its algebra, and each form of its kernel against the reference."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from capsc.backends.arm.dsp import Dsp, winograd
+from capsc.backends.arm.dsp.winograd.algebra import MOST_POINTS, toom_cook
+from capsc.compiler import pipeline
+from capsc.ir.graph import shape_of
+from capsc.ir.plan import layers_of
+from capsc.ir.targets import TARGETS
+from support import layers
+from support.integer import Graph, assert_exact, stimuli
+from support.networks import chain
+from support.seeds import ROUNDS, pick, rng_for_test
+
+SIZES = [(m, r) for r in range(2, 6) for m in range(2, min(MOST_POINTS + 2 - r, 7))]
+
+
+def tilings(layer, target="cortex-m4"):
+    return list(winograd.variants(layer, layer.op, TARGETS[target]))
+
+
+def force(monkeypatch, choose):
+    """Give each layer the tiling that `choose` picks of its own."""
+    usual = Dsp.variants
+
+    def variants(backend, layer):
+        chosen = replace(choose(tilings(layer, backend.target.name), layer), cycles=0)
+        return [chosen, *(replace(v, cycles=1 << 40) for v in usual(backend, layer)[:1])]
+
+    monkeypatch.setattr(Dsp, "variants", variants)
+
+
+def random_layer(rng):
+    """An op that has a tiling, and the shape of its input."""
+    while True:
+        groups = pick(rng, 1, 1, 1, 2)
+        op = layers.conv(
+            rng,
+            groups * pick(rng, 1, 2, 3, 4, 6, 8, 11, 12, 40),
+            groups * pick(rng, 4, 5, 8, 10),
+            pick(rng, (3, 3), (1, 5), (7, 2), layers.pair(rng, 1, 5), layers.pair(rng, 1, 9)),
+            bits=pick(rng, 8, 8, 16),
+            largest=pick(rng, 127, 128),
+            groups=groups,
+            strides=pick(rng, (1, 1), (2, 2), layers.pair(rng, 1, 3)),
+            dilations=pick(rng, (1, 1), (1, 1), layers.pair(rng, 1, 3)),
+            pads=pick(rng, (0, 0, 0, 0), layers.pair(rng, -1, 3) + layers.pair(rng, -1, 3)),
+        )
+        extra = rng.integers([9, 22]).tolist()
+        size = [max(op.span(a) - op.pads[a] - op.pads[a + 2], 2) + extra[a] for a in (0, 1)]
+        shape, graph = (1, *size, op.weights.shape[3] * groups), Graph()
+        graph.add(op, graph.input(shape))
+        if op.macs(shape) < 400_000 and tilings(layers_of(graph.builder.graph)[0]):
+            return op, shape
+
+
+def assert_exact_by_winograd(model, target, **options):
+    plan = assert_exact(model, target, {"ram": 1 << 24}, **options)
+    assert all("winograd" in variant.id for variant in plan.variants.values())
+
+
+@pytest.mark.parametrize(("outputs", "taps"), SIZES)
+def test_the_matrices_give_the_filter_times_the_scale(outputs, taps):
+    f = toom_cook(outputs, taps)
+    each_product = np.einsum("op,p,pt,pi->oti", f.output, f.point_factors, f.weights, f.inputs)
+    o, t, i = np.indices(each_product.shape)
+    np.testing.assert_array_equal(each_product, f.scale * (i == o + t))
+    assert f.odd_inverse * f.scale % (1 << 32) == 1 << f.scale_bits
+
+
+@pytest.mark.parametrize("number", range(ROUNDS))
+@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m7"])
+def test_any_tiling_of_any_layer_equals_the_reference(target, number, monkeypatch):
+    rng, graph = rng_for_test(), Graph()
+    for op, shape in (random_layer(rng) for _ in range(12)):
+        graph.add(op, graph.input(shape))
+    force(monkeypatch, lambda found, _: pick(rng, *found))
+    assert_exact_by_winograd(graph.model(), target)
+
+
+def test_each_algorithm_is_exact_at_the_extremes_of_its_operands(monkeypatch):
+    """Weights and inputs at the rails, with random signs, drive the transforms furthest."""
+    rng, graph, wanted = rng_for_test(), Graph(), {}
+    for outputs, taps in SIZES:
+        op = layers.conv(rng, 4, 4, (taps, 1), bits=16)
+        op = replace(op, weights=rng.choice(np.int8([-128, 127]), op.weights.shape))
+        y = graph.add(op, graph.input((1, outputs + taps, 40, 4)))
+        wanted[y] = f"winograd_{outputs}_{taps}_down"
+    force(monkeypatch, lambda found, x: next(v for v in found if wanted[x.output] in v.id))
+    assert_exact_by_winograd(graph.model(), "cortex-m33")
+
+
+def test_a_scratch_beyond_the_reach_of_an_offset_is_exact(monkeypatch):
+    rng, graph = rng_for_test(), Graph()
+    graph.add(layers.conv(rng, 128, 4, (3, 3), strides=(1, 3)), graph.input((1, 7, 144, 128)))
+    model = graph.model()
+    force(monkeypatch, lambda found, _: max(found, key=lambda v: (v.block_rows, v.scratch_bytes)))
+    feeds = {name: samples[:1] for name, samples in stimuli(model).items()}
+    assert_exact_by_winograd(model, "cortex-m7", feeds=feeds)
+
+
+def test_a_sum_too_large_to_scale_keeps_to_the_algorithms_with_no_scale():
+    rng, graph = rng_for_test(), Graph()
+    op = layers.conv(rng, 12_000, 4, (3, 1))
+    op = replace(op, weights=np.full_like(op.weights, 127))
+    graph.add(op, graph.input((1, 10, 4, 12_000)))
+    assert 1 << 29 < 128 * 127 * math.prod(op.weights.shape[1:]) < 1 << 30
+    assert {v.block_rows for v in tilings(layers_of(graph.builder.graph)[0])} == {2, 3}
+
+
+def test_fused_layers_take_it_by_default_and_not_to_save_ram():
+    model = chain(4, 16, 16, 4, size=18)
+    plan = assert_exact(model, "cortex-m4")
+    middle = plan.layers[1]
+    assert "winograd" in plan.variants[middle].id
+    assert plan.variants[middle].cycles < 0.85 * math.prod(shape_of(middle.output)) * 9 * 16
+    _, small = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"], optimize="ram"))
+    assert all(variant.block_rows == 1 for variant in small.variants.values())
