@@ -38,6 +38,8 @@ _HARDLY_SLOWER, _WORTHWHILE_ARENA = 1.01, 0.8
 _BLOCKS_ARENA, _BLOCKS_GAIN = 2.1, 0.02
 """The default trade for blocks of rows, also policy: an arena of up to so many times the least
 that can be in use at once, where each such amount again saves at least that share of the cycles."""
+_BLOCKS_BYTES = 7 * 1024
+"""What blocks may add to an arena however small, as even a small part can spare that much."""
 _BLOCK_TRIES = 4
 """Choices of blocks that are scheduled. Each corrects the last one's estimate."""
 _PEAK_PERCENTS = (100, 105, 115)
@@ -111,7 +113,7 @@ class Planner:
             return best
         scratch = self._scratch(math.inf)
         least = min(each.lowest_peak(scratch) for each in self._partitioners)
-        limit = max(_BLOCKS_ARENA * least, best.arena_bytes)
+        limit = max(_BLOCKS_ARENA * least, least + _BLOCKS_BYTES, best.arena_bytes)
         return self._with_blocks(best, limit, _BLOCKS_GAIN * best.cycles / least)
 
     def smallest(self) -> Plan:

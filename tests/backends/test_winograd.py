@@ -9,7 +9,6 @@ import pytest
 from capsc.backends.arm.dsp import Dsp, winograd
 from capsc.backends.arm.dsp.winograd.algebra import MOST_POINTS, toom_cook
 from capsc.compiler import pipeline
-from capsc.ir.graph import shape_of
 from capsc.ir.plan import layers_of
 from capsc.ir.targets import TARGETS
 from support import layers
@@ -118,6 +117,7 @@ def test_fused_layers_take_it_by_default_and_not_to_save_ram():
     plan = assert_exact(model, "cortex-m4")
     middle = plan.layers[1]
     assert "winograd" in plan.variants[middle].id
-    assert plan.variants[middle].cycles < 0.85 * math.prod(shape_of(middle.output)) * 9 * 16
+    direct = [v for v in Dsp(TARGETS["cortex-m4"]).variants(middle) if "winograd" not in v.id]
+    assert plan.variants[middle].cycles < 0.85 * min(variant.cycles for variant in direct)
     _, small = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"], optimize="ram"))
     assert all(variant.block_rows == 1 for variant in small.variants.values())

@@ -45,7 +45,7 @@ def test_no_block_overwrites_a_live_byte_or_wraps_where_it_must_not(seed):
 
 
 def test_the_default_takes_blocks_within_about_twice_the_arena():
-    plans = planner(chain(1, 16, 16, 16, 1, size=32), lambda: [2, 4, 16])
+    plans = planner(chain(1, 16, 16, 16, 1, size=48), lambda: [2, 4, 16])
     default, smallest = plans.balanced(), plans.smallest()
     assert min(block_rows(default)) > 1
     assert default.arena_bytes <= 2.1 * smallest.arena_bytes < plans.fastest().arena_bytes
