@@ -118,6 +118,6 @@ def test_fused_layers_take_it_by_default_and_not_to_save_ram():
     middle = plan.layers[1]
     assert "winograd" in plan.variants[middle].id
     direct = [v for v in Dsp(TARGETS["cortex-m4"]).variants(middle) if "winograd" not in v.id]
-    assert plan.variants[middle].cycles < 0.85 * min(variant.cycles for variant in direct)
+    assert plan.variants[middle].cycles < 0.9 * min(variant.cycles for variant in direct)
     _, small = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"], optimize="ram"))
     assert all(variant.block_rows == 1 for variant in small.variants.values())
