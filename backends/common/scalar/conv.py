@@ -1,7 +1,7 @@
 """Convolution and dense layers."""
 
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -32,64 +32,85 @@ def conv(core: Core, flash: Flash, layer: Layer, op: QConv, allowance: float) ->
     plain = _Conv(core, flash, Im2col(layer, op), allowance)
     variants = plain.in_place() if op.is_pointwise else plain.buffered()
     if plain.im2col.input_bytes == 1:
-        paired = _Conv(core, flash, Im2col(layer, op, widens=True, column_multiple=2), allowance)
+        paired = replace(plain, im2col=Im2col(layer, op, widens=True, column_multiple=2))
         if paired.is_affordable():
             variants += [replace(v, id=f"pairs_{v.id}") for v in paired.buffered()]
     return variants
 
 
+@dataclass(frozen=True)
 class _Conv:
     """One layer's kernel. It multiplies pairs if its im2col buffer is widened."""
 
-    def __init__(self, core: Core, flash: Flash, im2col: Im2col, allowance: float) -> None:
-        self.core, self.flash, self.im2col, self.allowance = core, flash, im2col, allowance
-        self.excess = int(is_excess(self._weights()).sum()) if im2col.widens else 0
-        product = Product(
-            pixels=-(-im2col.output_width // im2col.phases),
-            rows=im2col.layer.steps * im2col.phases * im2col.groups,
-            filters=im2col.outputs,
-            steps=im2col.depth // (1 + im2col.widens),
-            weight_bits=im2col.op.weight_bits,
-            is_paired=im2col.widens,
-            excess=self.excess / len(im2col.op.weights),
-        )
-        self.tile: Tile = best_tile(core, product, flash, allowance)
+    core: Core
+    flash: Flash
+    im2col: Im2col
+    allowance: float
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.im2col.filters(channel_order(self.im2col))
+
+    @cached_property
+    def excess(self) -> int:
+        """The weights that are too large for a pair."""
+        return int(is_excess(self.weights).sum()) if self.im2col.widens else 0
 
     def is_affordable(self) -> bool:
         """Whether pairs take little more memory than single values."""
-        im2col, weights = self.im2col, self.im2col.op.weights
-        padding = (len(weights) * im2col.depth - weights.size) * im2col.op.weight_bits // 8
-        allowed = max(self.allowance / 2, _MOST_EXTRA_SHARE * weights.size)
+        im2col, op = self.im2col, self.im2col.op
+        padding = (self.weights.size - op.weights.size) * op.weight_bits // 8
+        allowed = max(self.allowance / 2, _MOST_EXTRA_SHARE * op.weights.size * op.weight_bits / 8)
         is_wide_dense = im2col.output_width == 1 and im2col.size(1) > _MOST_DENSE_SCRATCH
         return padding + 4 * self.excess <= allowed and not is_wide_dense
 
     def in_place(self) -> Variants:
-        def routine() -> tuple[Routine, Array]:
-            counts = {self.im2col.output_width}
-            return multiply(self.im2col, self.tile, counts, in_place=True), self._packed()[0]
+        width = self.im2col.output_width
+        tile = self._best_tile(width)
 
-        return self.im2col.in_place(self._cycles(self.im2col.output_width), routine)
+        def routine() -> tuple[Routine, Array]:
+            return multiply(self.im2col, tile, {width}, in_place=True), self._packed(tile)[0]
+
+        return self.im2col.in_place(tile.row_cycles(width, self.flash), routine)
 
     def buffered(self) -> Variants:
+        """The smallest buffer gets a tile of its own, with more filters for its few pixels."""
+        chunks = self.im2col.chunks
+        variants = self._buffered(self._best_tile(max(chunks)))
+        if len(chunks) > 1:
+            variants[0] = self._buffered(self._best_tile(chunks[0]))[0]
+        return variants
+
+    def _buffered(self, tile: Tile) -> Variants:
         im2col = self.im2col
 
         def routines(ctx: EmitContext, chunk: int) -> tuple[str, str, list[Array]]:
-            product = multiply(im2col, self.tile, set(im2col.counts(chunk)), in_place=False)
-            return pack(im2col).define(ctx, "pack"), product.define(ctx, "multiply"), self._packed()
+            product = multiply(im2col, tile, set(im2col.counts(chunk)), in_place=False)
+            symbols = pack(im2col).define(ctx, "pack"), product.define(ctx, "multiply")
+            return *symbols, self._packed(tile)
 
-        return im2col.kernel(pack_cycles(self.core, im2col), cache(self._cycles), routines)
+        cycles = cache(lambda pixels: tile.row_cycles(pixels, self.flash))
+        return im2col.kernel(pack_cycles(self.core, im2col), cycles, routines)
 
-    def _cycles(self, pixels: int) -> float:
-        return self.tile.row_cycles(pixels, self.flash)
+    def _best_tile(self, pixels: int) -> Tile:
+        """For calls that each compute so many pixels."""
+        im2col = self.im2col
+        product = Product(
+            pixels=pixels,
+            calls=im2col.layer.steps * im2col.groups * im2col.output_width / pixels,
+            filters=im2col.outputs,
+            steps=im2col.depth // (1 + im2col.widens),
+            weight_bits=im2col.op.weight_bits,
+            is_paired=im2col.widens,
+            excess=self.excess / len(self.weights),
+        )
+        return best_tile(self.core, product, self.flash, self.allowance)
 
-    def _weights(self) -> Array:
-        return self.im2col.filters(channel_order(self.im2col))
-
-    def _packed(self) -> list[Array]:
+    def _packed(self, tile: Tile) -> list[Array]:
         """For each group of the convolution, all of one length."""
         op = self.im2col.op
-        parts = (self._weights(), op.bias, Finish(op).multipliers)
+        parts = (self.weights, op.bias, Finish(op).multipliers)
         split = zip(*(np.split(part, self.im2col.groups) for part in parts), strict=True)
-        groups = [packed(self.tile, Filters(*each)) for each in split]
+        groups = [packed(tile, Filters(*each)) for each in split]
         longest = max(map(len, groups))
         return [np.pad(each, (0, longest - len(each))) for each in groups]

@@ -23,8 +23,8 @@ class Product:
     """A matrix product. In a step, each sum takes one multiply: of two values, or of two pairs."""
 
     pixels: int
-    """In a row."""
-    rows: int
+    """In one call."""
+    calls: float
     filters: int
     steps: int
     weight_bits: int
@@ -149,7 +149,7 @@ def best_tile(core: Core, product: Product, flash: Flash, allowance: float) -> T
     def cost(tile: Tile) -> tuple[float, float]:
         rest = product.pixels % tile.pixels
         code = tile.code_cycles() + (tile.narrowed(rest).code_cycles() if rest else 0)
-        return price(core, product.rows * tile.row_cycles(product.pixels, flash), code, allowance)
+        return price(core, product.calls * tile.row_cycles(product.pixels, flash), code, allowance)
 
     return min(_candidates(core, product), key=cost)
 
