@@ -34,6 +34,8 @@ _LARGEST_SIZE = 64
 
 _MAC_CYCLES = 1.15
 """A word of four weights takes a load, 2 SMLAD and an SXTB16, and a share of a run of loads."""
+_UNPACKING_CYCLES = 0.25
+"""More for a 4-bit weight: a word of eight takes a shift and two masks, and saves a load."""
 _PREDICTION_CYCLES = 4.3
 """One value of a prediction: 2.5 to pack and store it and add to the logit, 1.8 to accumulate."""
 _COUPLING_CYCLES = 12
@@ -73,7 +75,8 @@ def routing(layer: Layer, op: QRouting, target: Target) -> Variants:
                 chosen.append(step("couple", None if op.coupling == "sigmoid" else _couple(op)))
         return dict(chosen), predict.pack_weights(op) if predicts else portable_weights(op)
 
-    row_cycles = _MAC_CYCLES * padded(input_size) + _PREDICTION_CYCLES
+    mac_cycles = _MAC_CYCLES + _UNPACKING_CYCLES * (op.weight_bits == 4)
+    row_cycles = mac_cycles * padded(input_size) + _PREDICTION_CYCLES
     pair_cycles = issue_cycles(target, padded(size) * row_cycles + _COUPLING_CYCLES, 0)
     flash = flash_of(target)
     sweeps = op.passes * inputs / len(op.weights)
