@@ -106,10 +106,10 @@ def _factors(op: QRouting) -> Iterator[str]:
     digits = digits_of(op)
     for word in digits.words:
         for k in word:
-            below = f" - u{k - 1} * {1 << digits.bits}" * (k != word[0])
-            yield f"const int32_t u{k} = {_scaled_input(op, k)};"
-            yield f"const uint32_t factor{k} = (uint32_t)(u{k}{below});"
-            yield f"total += u{k};"
+            below = f" - scaled{k - 1} * {1 << digits.bits}" * (k != word[0])
+            yield f"const int32_t scaled{k} = {_scaled_input(op, k)};"
+            yield f"const uint32_t factor{k} = (uint32_t)(scaled{k}{below});"
+            yield f"total += scaled{k};"
 
 
 def _widen(op: QRouting) -> list[str]:
