@@ -55,7 +55,7 @@ class _CompileByDefault(click.Group):
 )
 @click.version_option(capsc.__version__, message="capsc %(version)s")
 def main() -> None:
-    """Compile capsule networks and small CNNs to integer C for microcontrollers.
+    """Compile capsule networks, CNNs and recurrent networks to integer C for microcontrollers.
 
     \b
       capsc model.onnx -t cortex-m4 --calib images.npz --preprocess x/255 -o out

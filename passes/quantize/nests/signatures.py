@@ -1,6 +1,5 @@
 """Which float nodes a nest can hold, each with its axes labelled as in an Einsum."""
 
-import string
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capsc.ir.attributes import clamp_of, reduced_axes
+from capsc.ir.einsum import explicit_terms
 from capsc.ir.graph import Array, activations, constant_of, shape_of
 from capsc.ir.ops import Length, Squash, op_of
 from capsc.ir.quantization import find_qparams
@@ -108,15 +108,8 @@ def product_terms(node: ir.Node) -> tuple[list[str], str]:
         rows, columns = ("" if rank == 1 else c for rank, c in zip(ranks, "mn", strict=True))
         equation = f"...{rows}k,...k{columns}->...{rows}{columns}"
     else:
-        equation = node.attributes.get_string("equation", "").replace(" ", "")
-    left, arrow, right = equation.partition("->")
-    if not arrow:
-        right = "..." + "".join(sorted(c for c in left if c.isalpha() and left.count(c) == 1))
-    terms = left.split(",")
-    hidden = [rank - len(t.replace("...", "")) for t, rank in zip(terms, ranks, strict=True)]
-    spare = "".join(c for c in string.ascii_letters if c not in equation)[: max(hidden)]
-    terms = [t.replace("...", spare[len(spare) - n :]) for t, n in zip(terms, hidden, strict=True)]
-    return terms, right.replace("...", spare)
+        equation = node.attributes.get_string("equation", "")
+    return explicit_terms(equation, ranks)
 
 
 def _channel_scaling(node: ir.Node) -> Signature | None:
