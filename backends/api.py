@@ -68,6 +68,8 @@ class Backend(ABC):
     """Whether its layers are the body of a loop, which calls each of them many times."""
     filters_state_in_place = True
     """Whether a depthwise layer over a history reads the ring itself, rather than a copy."""
+    yields_flash = False
+    """Whether a flash budget may replace its kernels by the smaller, portable ones."""
 
     def __init__(self, target: Target) -> None:
         self.target = target

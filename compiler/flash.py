@@ -16,7 +16,7 @@ from capsc.compiler.folder.files import write_folder
 from capsc.compiler.settings import Settings
 from capsc.compiler.validation.scoring import Score
 from capsc.ir.data import Batch
-from capsc.ir.errors import CapscWarning
+from capsc.ir.errors import BudgetError, CapscWarning
 from capsc.ir.targets import LIBRARIES, TARGETS
 from capsc.passes.quantize.tuning import Choice, Choices
 from capsc.passes.tune import Tuner, search
@@ -28,6 +28,9 @@ _SLACK_BYTES = 64
 """For the alignment and the veneers of another link."""
 _LIBRARY_BYTES = 32 * 1024
 """What is allowed for the code of a build whose library is not at hand to link."""
+_WORTHWHILE_CODE = 0.05
+"""Speed goes before accuracy does. Portable kernels replace tuned ones if the weights then fit
+whole, or if that leaves the weights this much more of the budget."""
 
 Key = frozenset[tuple[str, Choice]]
 
@@ -37,17 +40,35 @@ def fit_flash(
     pinned: Choices,
     settings: Settings,
     say: Callable[[str], None],
-) -> tuple[Choices, dict[str, Any]]:
-    """The choices, and the `flash` of model.json."""
+) -> tuple[Choices, dict[str, Any], Settings]:
+    """The choices, the `flash` of model.json, and the settings with the kernels that fit."""
     assert settings.flash is not None
     budget = int(settings.flash)
-    sizes = _Sizes(tuner, settings)
-    choices = search(tuner, sizes, budget, pinned, say)
-    return choices, {
-        "budget": budget,
-        "bytes": sizes.flash_bytes(choices),
-        "target": sizes.settings.target.name,
-    }
+    sizes = tuned = _Sizes(tuner, settings)
+    portable = _Sizes(tuner, replace(settings, kernels="portable"))
+    whole = tuned.flash_bytes(pinned)
+    may_yield = whole > budget and settings.backend.yields_flash
+    saved = whole - portable.flash_bytes(pinned) if may_yield else 0
+    if saved > 0 and saved >= min(whole - budget, _WORTHWHILE_CODE * budget):
+        sizes = portable
+    try:
+        choices = search(tuner, sizes, budget, pinned, say)
+    except BudgetError:
+        if sizes is portable or saved <= 0:
+            raise
+        sizes = portable
+        choices = search(tuner, sizes, budget, pinned, say)
+    if sizes is portable:
+        settings = portable.settings
+        warnings.warn(
+            f"With its tuned kernels the model takes {whole:,} bytes of flash, so it has the "
+            f"portable ones, which save {saved:,} bytes and take two or three times as long. "
+            "Allow more flash, or accept them with --kernels portable.",
+            CapscWarning,
+            stacklevel=1,
+        )
+    fit = {"budget": budget, "bytes": sizes.flash_bytes(choices)}
+    return choices, fit | {"target": sizes.settings.target.name}, settings
 
 
 def fits(tuner: Tuner, settings: Settings) -> bool:

@@ -89,7 +89,7 @@ def _choose(
 ) -> tuple[Tuner, Choices, dict[str, Any] | None, Settings]:
     """Settle every range, width and pruning. This changes `model`.
 
-    Also gives the `flash` of model.json, and the settings with any shared region divided.
+    Also gives the `flash` of model.json, and the settings as the flash budget leaves them.
     """
     if settings.activations == "8":
         widths.release_wide_qparams(model)
@@ -101,7 +101,7 @@ def _choose(
     tuner, fit = tuned(model, samples, settings, choices, say), None
     settings = flash.split_region(tuner, choices, settings)
     if settings.flash is not None:
-        choices, fit = flash.fit_flash(tuner, choices, settings, say)
+        choices, fit, settings = flash.fit_flash(tuner, choices, settings, say)
     choices = {name: choice for name, choice in choices.items() if choice != Choice()}
     return tuner, choices, fit, settings
 

@@ -28,6 +28,7 @@ def replayed(choices, **options):
     return capsc.compile(trained.cnn(), "cortex-m4", calib=X, choices=choices, **options)
 
 
+@pytest.mark.filterwarnings("ignore:With its tuned kernels")
 @pytest.mark.parametrize("target", ["cortex-m4", "rv32imc"])
 def test_code_and_weights_fit_and_stay_exact(target):
     # The samples held aside must be enough to estimate an SNR within 3 dB.
@@ -40,6 +41,15 @@ def test_code_and_weights_fit_and_stay_exact(target):
     assert cost["samples"] == 34
     assert cost["before"]["snr_db"]["scores"] > cost["after"]["snr_db"]["scores"]
     assert result.snr_db["scores"] == pytest.approx(cost["after"]["snr_db"]["scores"], abs=3)
+
+
+def test_tuned_code_gives_way_before_the_weights_do():
+    tuned = fitted("cortex-m3", 1 << 20).manifest
+    with pytest.warns(capsc.CapscWarning, match="has the portable ones"):
+        tight = fitted("cortex-m3", tuned["flash"]["bytes"] - 1).manifest
+    assert (tuned["kernels"], tight["kernels"]) == ("native", "portable")
+    assert tight["flash"]["bytes"] < tuned["flash"]["bytes"]
+    assert not tight["choices"]
 
 
 def test_the_host_makes_the_choices_of_the_cortex_m4():

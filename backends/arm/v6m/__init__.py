@@ -17,6 +17,8 @@ from capsc.ir.plan import Layer
 
 
 class V6m(Portable):
+    yields_flash = True
+
     def kernels(self) -> list[Kernel]:
         return [
             Kernel("v6m.add", [QAdd], add, ANY_WIDTH),

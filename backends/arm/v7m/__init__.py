@@ -9,6 +9,8 @@ from capsc.backends.portable.specialized import specialized_kernels
 
 
 class V7m(Portable):
+    yields_flash = True
+
     def kernels(self) -> list[Kernel]:
         return [
             *specialized_kernels(sums_in_registers=8),

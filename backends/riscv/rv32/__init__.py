@@ -9,6 +9,8 @@ from capsc.backends.riscv.rv32.core import CORE
 
 
 class Rv32(Portable):
+    yields_flash = True
+
     def kernels(self) -> list[Kernel]:
         return [
             *specialized_kernels(sums_in_registers=16),
