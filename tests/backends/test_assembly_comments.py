@@ -42,7 +42,7 @@ def routings(rng, graph):
         graph.add(layers.integer_routing(source, 8), graph.input((1, 8, input_size)))
 
 
-@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m55"])
+@pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m4", "cortex-m55"])
 def test_every_routine_maps_its_registers_and_names_its_stack_slots(target):
     rng, graph = np.random.default_rng(0), Graph()
     kinds = layers.convs(), layers.convs(depthwise=True), layers.squashes(), layers.sums()
@@ -53,7 +53,8 @@ def test_every_routine_maps_its_registers_and_names_its_stack_slots(target):
     assembly = program.files["model_kernels.S"]
     routines = re.findall(r"^([a-z]\w+):\n(.*?)^ +\.size \1,", assembly, re.S | re.M)
     roles = {name.split("_", 3)[3] for name, _ in routines}
-    assert roles >= {"pack", "multiply", "pool", "add", "loops", "squash", "predict", "couple"}
+    assert roles >= {"pack", "multiply", "pool", "add"}
+    assert target == "cortex-m0plus" or roles >= {"loops", "squash", "predict", "couple"}
     for name, text in routines:
         header, body = text.split("*/", 1)
         purpose, arguments, register_map = re.split("Arguments:|Registers:", header)

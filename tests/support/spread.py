@@ -49,11 +49,7 @@ def spread(backend, kernels):
             if size > _MOST_BYTES or layer.op.macs(*layer.input_shapes) > _MOST_MACS:
                 continue
             fastest = min(backend.variants(layer), key=lambda variant: variant.cycles)
-            key = (
-                isinstance(layer.op, QAveragePool),
-                kind_of(fastest),
-                qparams(layer.inputs[0]).bits,
-            )
+            key = type(layer.op), kind_of(fastest), qparams(layer.inputs[0]).bits
             if key not in seen and kernel_of(fastest) in names:
                 seen.add(key)
                 GENERATORS[op](before, graph)

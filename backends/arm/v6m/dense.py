@@ -27,20 +27,22 @@ _UNROLL = 8
 _HEADER = ("outputs", "window bytes", "skipped steps", "window step", "output step", "offset")
 _W, _X, _INPUT, _PRODUCT, _WORDS = "r0", "r1", "r2", "r3", ("r4", "r5")
 _SUMS = ("r6", "r7", *HIGH)
+_TOTAL = _SUMS[-1]
 _REGISTER_MAP = {
     _W: "the weights, advancing",
     _X: "the window, advancing; then the sums on the stack",
     _INPUT: "an input; then a sum",
     _PRODUCT: "a product",
     " ".join(_WORDS): "a weight of each filter of the tile",
-    " ".join(_SUMS): "for each filter, the sum of inputs times its word shifted down to it",
+    " ".join(_SUMS): "for each filter, the sum of inputs times its word shifted down to it; if no"
+    " tile needs the last, it has the sum of the inputs",
 }
 
 _MAC_CYCLES, _INPUT_CYCLES = 3.1, 6
 """A shift, a multiply, an add and the wait for flash; for each tile, loading an input and a word
 of weights, and a share of the loop."""
 _TOTAL_CYCLES = 6
-"""Adding one input to the window's total: a load, an add, and the loop."""
+"""Adding one input to the window's total in a loop of its own: a load, an add, and the loop."""
 _RESULT_CYCLES, _TILE_CYCLES, _WINDOW_CYCLES = 26, 40, 45
 """Separating a sum, loading its bias from flash, storing and looping; choosing and entering a
 tile; and moving on to the next window."""
@@ -85,9 +87,15 @@ class _Dense:
         widest, outputs = min(len(_SUMS), 64 // self.bits), self.im2col.outputs
         return [widest] * (outputs // widest) + [n for n in (4, 2, 1) if outputs % widest & n]
 
+    @property
+    def totals_in_tiles(self) -> bool:
+        """Whether every tile has a register to spare for Σ x."""
+        return max(self.tiles) < len(_SUMS)
+
     def cycles(self, count: int) -> float:
         im2col, tiles = self.im2col, len(self.tiles)
-        each_input = im2col.outputs * _MAC_CYCLES + tiles * _INPUT_CYCLES + _TOTAL_CYCLES
+        total = tiles if self.totals_in_tiles else _TOTAL_CYCLES
+        each_input = im2col.outputs * _MAC_CYCLES + tiles * _INPUT_CYCLES + total
         results = im2col.outputs * (_RESULT_CYCLES + self.finish.cycles)
         window = im2col.depth * each_input + results + tiles * _TILE_CYCLES + _WINDOW_CYCLES
         return _CALL_CYCLES + count * window
@@ -137,14 +145,15 @@ class _Dense:
         return f.routine()
 
     def _start_window(self, f: Function) -> None:
-        size = self.im2col.input_bytes
-        f.comment("Add up the window, to take away what made the weights unsigned")
         f(f"ldr {_X}, {f.slot('window')}", f"ldr r2, {f.slot('window bytes')}")
-        f(f"adds r3, {_X}, r2", f"str r3, {f.slot('window end')}", "movs r4, #0")
-        with f.loop():
-            # This ADD leaves the flags.
-            f(f"subs r2, #{size}", f"{SIGNED_LOADS[size]} r3, [{_X}, r2]", "add r4, r3")
-        f(f"lsls r4, r4, #{self.bits - 1}", f"str r4, {f.slot('excess')}")
+        f(f"adds r3, {_X}, r2", f"str r3, {f.slot('window end')}")
+        if not self.totals_in_tiles:
+            size = self.im2col.input_bytes
+            f.comment("Add up the window, to take away what made the weights unsigned")
+            f("movs r4, #0")
+            with f.loop():  # this ADD leaves the flags
+                f(f"subs r2, #{size}", f"{SIGNED_LOADS[size]} r3, [{_X}, r2]", "add r4, r3")
+            f(f"str r4, {f.slot('total')}")
         f(f"ldr r2, {f.slot('outputs')}", f"str r2, {f.slot('outputs left')}")
         f(f"ldr r2, {f.slot('pixel')}", f"str r2, {f.slot('output')}")
         f(f"ldr {_W}, {f.slot('weights')}")
@@ -171,7 +180,8 @@ class _Dense:
         f.comment(f"A tile of {filters} filters")
         f(f"subs r2, #{filters}", f"str r2, {f.slot('outputs left')}")
         f.entry("r4", "r5", label, f.step_bytes(lambda: self._step(f, filters, 0)))
-        f(f"movs {sums[0]}, #0", *(f"mov {total}, {sums[0]}" for total in sums[1:]))
+        first, *others = (*sums, *[_TOTAL] * self.totals_in_tiles)
+        f(f"movs {first}, #0", *(f"mov {register}, {first}" for register in others))
         f.start_unrolled(label, "r4")
         with f.loop():
             for step in range(_UNROLL):
@@ -192,6 +202,8 @@ class _Dense:
         size, per_word = self.im2col.input_bytes, 32 // self.bits
         weight_bytes = max(filters * self.bits // 8, 1)
         f(f"movs {_INPUT}, #{step * size}", f"{SIGNED_LOADS[size]} {_INPUT}, [{_X}, {_INPUT}]")
+        if self.totals_in_tiles:
+            f(f"add {_TOTAL}, {_INPUT}")
         if weight_bytes < 4:
             load = "ldrb" if weight_bytes == 1 else "ldrh"
             f(f"{load} {_WORDS[0]}, [{_W}]", f"adds {_W}, #{weight_bytes}")
@@ -208,7 +220,8 @@ class _Dense:
         size = self.im2col.op.bits // 8
         f.comment("Requantize and store")
         f(f"add {_X}, sp, {f.array('sum', max(self.tiles))}", f"add r3, {_X}", "mov r12, r3")
-        f(f"ldr r6, {f.slot('excess')}", f"ldr r7, {f.slot('output')}")
+        f.get("r6", _TOTAL if self.totals_in_tiles else f.slot("total"))
+        f(f"lsls r6, r6, #{self.bits - 1}", f"ldr r7, {f.slot('output')}")
         with f.loop():
             f(f"ldm {_X}!, {{r2}}", f"ldr r3, [{_W}]", "adds r2, r2, r3", "subs r2, r2, r6")
             multiplier = rounding.halves_at(_W, 4)

@@ -43,7 +43,7 @@ def channel_order(im2col: Im2col) -> Array:
 def pack(im2col: Im2col) -> Routine:
     f = Function(
         "conv_pack_fn",
-        f"Packs pixels of {im2col.inputs} channels into the im2col buffer"
+        f"Packs {im2col.inputs}-channel pixels into the im2col buffer"
         f"{', with x0 + 65536 * x1 in each word' * im2col.widens}.",
         PACK_ARGUMENTS,
         {

@@ -15,6 +15,8 @@ LOW, HIGH = thumb.REGISTERS[:8], thumb.REGISTERS[8:]
 SIGNED_LOADS, STORES = {1: "ldrsb", 2: "ldrsh"}, {1: "strb", 2: "strh"}
 """By the bytes of a value. A signed load takes its offset from a register, never a number."""
 _INSTRUCTION_BYTES = 2
+_ALIGN, _MOST_PADDING = ".balign 8", 6
+"""To a word of flash, so that a branch there fetches four instructions."""
 _CONDITIONAL_REACH = 250
 """A conditional branch reaches 256 bytes from the address 4 after its own. Any other, 2048."""
 _OPPOSITES = {"eq": "ne", "hs": "lo", "mi": "pl", "hi": "ls", "ge": "lt", "gt": "le"}
@@ -27,7 +29,8 @@ class Function(thumb.Function):
     @property
     def size(self) -> int:
         """An upper bound on its bytes so far."""
-        return _INSTRUCTION_BYTES * sum(not line.endswith(":") for line in self._code())
+        lines = [line.strip() for line in self._code() if not line.endswith(":")]
+        return sum(_MOST_PADDING if line == _ALIGN else _INSTRUCTION_BYTES for line in lines)
 
     def set(self, register: str, value: int) -> None:
         """A low register = value, a byte at a time. A literal would be a read of flash."""
@@ -119,7 +122,7 @@ class Function(thumb.Function):
 
     def start_unrolled(self, label: int, entry: str) -> None:
         """Jump to the address in the register `entry`, and place the label that it counts from."""
-        self(f"mov pc, {entry}", ".balign 8")
+        self(f"mov pc, {entry}", _ALIGN)
         self.place(label)
 
     def routine(self) -> Routine:
