@@ -55,8 +55,9 @@ def test_random_layers_are_strict_c99_and_stay_aligned_within_the_arena(family, 
     assert any(variant.id.startswith("scalar.conv") for variant in plan.variants.values())
 
 
-@pytest.mark.parametrize("target", ["cortex-m3", "rv32imc"])
-def test_pairs_are_exact_with_excess_weights_odd_channels_and_groups(target):
+@pytest.mark.parametrize(("target", "flags"), [("cortex-m3", ["-U__GNUC__"]), ("rv32imc", [])])
+def test_pairs_are_exact_with_excess_weights_odd_channels_and_groups(target, flags):
+    """The Cortex-M3 builds the C that a compiler with no GNU extensions sees."""
     rng, graph = np.random.default_rng(0), Graph()
     for inputs, outputs, window, geometry in (
         (3, 11, (3, 3), {"pads": (1, 1, 1, 1)}),
@@ -67,7 +68,7 @@ def test_pairs_are_exact_with_excess_weights_odd_channels_and_groups(target):
         op = bell_shaped(rng, inputs, outputs, window, **geometry)
         op.weights[0, 0, 0], op.weights[-1, -1, -1, -8:] = -128, 127
         graph.add(op, graph.input((1, 7, 23, inputs)))
-    plan = assert_exact(graph.model(), target)
+    plan = assert_exact(graph.model(), target, flags=flags)
     kinds = {variant.id.rpartition("_")[0] for variant in plan.variants.values()}
     assert kinds == {"scalar.conv.pairs_im2col"}
 
@@ -96,3 +97,13 @@ def test_a_folder_has_no_assembly_and_equal_layers_share_their_code(target):
     program, _ = pipeline.emit(graph.model(), pipeline.Settings(TARGETS[target]))
     assert not [path for path in program.files if path.endswith(".S")]
     assert program.files["model_kernels.h"].count("_multiply(") == 1
+
+
+def test_in_a_model_of_many_layers_only_the_busiest_get_code_of_their_own():
+    rng, graph = np.random.default_rng(0), Graph()
+    x = graph.input((1, 1, 4, 2))
+    for channels in range(2, 32):
+        x = graph.add(layers.conv(rng, channels, channels + 1, (1, 1)), x)
+    _, plan = pipeline.emit(graph.model(), pipeline.Settings(TARGETS["rv32imc"]))
+    kinds = [plan.variants[layer].id.partition(".")[0] for layer in plan.layers]
+    assert kinds == ["portable"] * 10 + ["scalar"] * 20
