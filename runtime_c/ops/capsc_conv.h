@@ -50,45 +50,6 @@ struct capsc_conv {
     capsc_requantization requantization;
 };
 
-/* Packs `columns` columns for output row y, `offset` bytes into the im2col buffer. The first is
- * input column x. `channel` is the offset of the group in a pixel, in bytes. */
-CAPSC_INLINE void capsc_conv_fill(const capsc_conv *layer, int8_t *arena, int32_t offset, int32_t y,
-                                  int32_t x, int32_t columns, int32_t channel) {
-    const int32_t step = layer->dilation_x;
-    int32_t before = 0, inside = columns;
-    if (x < 0) {
-        before = capsc_clamp((step - 1 - x) / step, 0, columns);
-        inside -= before;
-        x += before * step;
-    }
-    if (x + (inside - 1) * step >= layer->width) {
-        inside = capsc_clamp((layer->width - x + step - 1) / step, 0, inside);
-    }
-    const int32_t after = columns - before - inside;
-
-    int8_t *cell = arena + layer->scratch + offset;
-    int32_t row = y * layer->stride_y - layer->top;
-    for (int32_t r = layer->window_height; r > 0; r--) {
-        if (row < 0 || row >= layer->height || inside == 0) {
-            layer->pack(cell, layer->padding, columns, 0, layer);
-        } else {
-            const int8_t *pixels = capsc_row(&layer->input, arena, row);
-            layer->pack(cell + before * layer->column_bytes,
-                        pixels + x * layer->pixel_bytes + channel, inside,
-                        step * layer->pixel_bytes, layer);
-            if (before) {
-                layer->pack(cell, layer->padding, before, 0, layer);
-            }
-            if (after) {
-                layer->pack(cell + (columns - after) * layer->column_bytes, layer->padding, after,
-                            0, layer);
-            }
-        }
-        cell += layer->cell_bytes;
-        row += layer->dilation_y;
-    }
-}
-
 void capsc_conv_row(const capsc_conv *layer, int8_t *arena, int32_t y);
 
 #endif

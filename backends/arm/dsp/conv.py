@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from capsc.backends.api import Variant, Variants
-from capsc.backends.arm.dsp import pack, winograd
+from capsc.backends.arm.dsp import winograd
 from capsc.backends.arm.dsp.conv_filters import Filters
 from capsc.backends.arm.dsp.conv_steps import Steps
 from capsc.backends.arm.dsp.conv_walk import Walk
+from capsc.backends.arm.dsp.pack import pack_cycles, pack_input
+from capsc.backends.arm.dsp.pack_row import RowPacker
 from capsc.backends.common.flash import flash_of
 from capsc.backends.common.im2col import Im2col
 from capsc.backends.emit.c_source import Field
@@ -25,12 +27,13 @@ from capsc.ir.targets import Target
 _LARGEST_SEGMENTED_DROP = 30
 """Beyond this, the bits that a segment keeps leave no room for products."""
 _BLOCK_ROWS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
-_ENOUGH_PIXELS = 48
-"""In a block. Staging a filter then takes under 3% of the time that is spent using it."""
-_ROW_CYCLES, _CALL_CYCLES = 35, 70
-"""In a driver of blocks: its call for each row, with a division; and the call of `multiply`."""
-_IM2COL_DRIVER_BYTES, _POINTWISE_DRIVER_BYTES = 700, 250
-"""The code that runs between two calls of `multiply`, as gcc compiles it, with the packing."""
+_LARGEST_BLOCK = 96
+"""Pixels. Staging a filter then takes under 1.5% of the time that is spent using it."""
+_ROW_CYCLES, _BLOCK_CYCLES = 30, 110
+"""In the driver of blocks: its call for each row, with a division; and for each block, about 70 to
+read the descriptor and find the rows, and 40 to enter and leave `multiply`."""
+_POINTWISE_BYTES, _BLOCKS_BYTES, _CHUNKS_BYTES = 100, 450, 800
+"""For each driver, the code that runs between two calls of `multiply`, with the packing."""
 
 
 def conv(layer: Layer, op: QConv, target: Target) -> Variants:
@@ -90,109 +93,98 @@ class _Variants:
 
     def all(self) -> Iterator[Variant]:
         im2col = self.im2col
-        is_run = im2col.op.is_pointwise and im2col.inputs * im2col.input_bytes % 4 == 0
-        if (
-            is_run
-            and not self.steps.staged
-            and (im2col.input_bytes == 2 or im2col.output_width == 1)
-        ):
+        widens_one_pixel = self._is_whole_words and im2col.output_width == 1
+        if (self._needs_no_buffer or widens_one_pixel) and not self.steps.staged:
             yield self._in_place()
-        if not (is_run and im2col.input_bytes == 2):
+        if not self._needs_no_buffer:
             yield from map(self._chunks, im2col.chunks)
-        if is_run:
-            yield from map(self._pointwise_blocks, (1, *self._block_rows))
-        elif im2col.groups == im2col.phases == 1:
+        if im2col.groups == im2col.phases == 1:
             yield from map(self._blocks, self._block_rows)
+
+    @property
+    def _is_whole_words(self) -> bool:
+        """Whether each window is a pixel of the input that can be loaded by words."""
+        im2col = self.im2col
+        return im2col.op.is_pointwise and im2col.inputs * im2col.input_bytes % 4 == 0
+
+    @property
+    def _needs_no_buffer(self) -> bool:
+        return self._is_whole_words and self.im2col.input_bytes == 2
 
     @property
     def _block_rows(self) -> list[int]:
         height, width = self.im2col.layer.steps, self.im2col.output_width
-        if not flash_of(self.steps.target).wait:
-            return []
-        useful = {min(rows, height) for rows in _BLOCK_ROWS if rows * width <= 2 * _ENOUGH_PIXELS}
-        return sorted(useful - {1})
+        most = _LARGEST_BLOCK // width if flash_of(self.steps.target).wait else 0
+        return sorted({1, *(min(rows, height) for rows in _BLOCK_ROWS if rows <= most)})
 
     def _in_place(self) -> Variant:
         im2col = self.im2col
         steps = replace(self.steps, widens=im2col.input_bytes == 1)
         walk = Walk(steps, {im2col.output_width: im2col.layer.steps}, "pointwise_fn")
         (variant,) = im2col.in_place(0, lambda: (walk.routine(), steps.filters.pack()[0]))
-        return self._variant("in_place", walk, variant.cycles, variant.emit)
+        return self._variant("in_place", walk, variant.cycles, _POINTWISE_BYTES, variant.emit)
 
     def _chunks(self, chunk: int) -> Variant:
         im2col = self.im2col
         rows = im2col.groups * im2col.layer.steps
         calls = {count: n * rows for count, n in Counter(im2col.counts(chunk)).items()}
         walk = Walk(self.steps, calls, buffer_bytes=im2col.size(chunk))
-        cycles = sum(n * self._fill_cycles(count) for count, n in calls.items())
+        pixel_cycles = pack_cycles(im2col.inputs, im2col.input_bytes)
+        cycles = sum(n * im2col.fill_cycles(count, pixel_cycles) for count, n in calls.items())
 
         def emit(ctx: EmitContext) -> str:
-            return ctx.call("conv", self._conv_fields(ctx, walk, chunk))
+            routines: dict[str, Field] = {
+                "pack": pack_input(im2col).define(ctx, "pack"),
+                "multiply": walk.routine().define(ctx, "multiply"),
+                "chunk": chunk,
+            }
+            return ctx.call("conv", im2col.fields(ctx, self.steps.filters.pack()) | routines)
 
-        return self._variant(f"im2col_{chunk}", walk, cycles, emit)
+        return self._variant(f"im2col_{chunk}", walk, cycles, _CHUNKS_BYTES, emit)
 
     def _blocks(self, rows: int) -> Variant:
-        im2col, height, width = self.im2col, self.im2col.layer.steps, self.im2col.output_width
-        strip = im2col.size(width)
+        im2col, layer, op = self.im2col, self.im2col.layer, self.im2col.op
+        width, packer = im2col.output_width, None if self._needs_no_buffer else RowPacker(im2col)
+        strip = im2col.size(width) if packer else 0
+        calls = Counter(min(rows, layer.steps - y) * width for y in range(0, layer.steps, rows))
         uneven = 0 if strip == width * im2col.window_step else strip
-        walk = Walk(self.steps, self._calls(rows), "conv_multiply_fn", rows * strip, uneven)
-
-        def emit(ctx: EmitContext) -> str:
-            block = {"output_height": height, "block_rows": rows, "strip_bytes": strip}
-            return ctx.call("conv_block", {"conv": self._conv_fields(ctx, walk, width), **block})
-
-        return self._variant(f"rows_{rows}", walk, height * self._fill_cycles(width), emit, rows)
-
-    def _pointwise_blocks(self, rows: int) -> Variant:
-        im2col, layer = self.im2col, self.im2col.layer
-        values = im2col.output_width * im2col.inputs if im2col.input_bytes == 1 else 0
-        calls = self._calls(rows)
-        walk = Walk(self.steps, calls, "pointwise_block_fn", 2 * rows * values)
-        row = _ROW_CYCLES + (_ROW_CYCLES + pack.copy_cycles(values // 4, 2) if values else 0)
+        walk = Walk(self.steps, calls, "conv_block_multiply_fn", rows * strip, uneven)
+        row_cycles = _ROW_CYCLES + (op.window[0] * packer.cycles if packer else 0)
+        cycles = layer.steps * row_cycles + calls.total() * _BLOCK_CYCLES
 
         def emit(ctx: EmitContext) -> str:
             fields: dict[str, Field] = {
                 "input": ctx.buffer(layer.inputs[0]),
                 "output": ctx.buffer(layer.output),
                 "scratch": ctx.scratch.offset,
-                "widen": pack.widen_row(values).define(ctx, "widen") if values else None,
+                "pack": packer.routine().define(ctx, "pack") if packer else None,
                 "multiply": walk.routine().define(ctx, "multiply"),
                 "weights": ctx.array("weights", self.steps.filters.pack()[0]),
-                "height": layer.steps,
-                "width": im2col.output_width,
                 "block_rows": rows,
+                "output_height": layer.steps,
+                "output_width": width,
+                "height": layer.input_shapes[0][1],
+                "window_height": op.window[0],
+                "stride_y": op.strides[0],
+                "dilation_y": op.dilations[0],
+                "top": op.pads[0],
+                "cell_bytes": 2 * im2col.inputs,
+                "strip_bytes": strip,
             }
-            return ctx.call("pointwise_block", fields)
+            return ctx.call("conv_block", fields)
 
-        cycles = layer.steps * row + sum(calls.values()) * _CALL_CYCLES
-        return self._variant(f"rows_{rows}", walk, cycles, emit, rows)
-
-    def _calls(self, rows: int) -> dict[int, int]:
-        """For blocks of so many rows: how many calls there are with each count of pixels."""
-        height, width = self.im2col.layer.steps, self.im2col.output_width
-        return Counter(min(rows, height - y) * width for y in range(0, height, rows))
-
-    def _fill_cycles(self, count: int) -> float:
-        im2col = self.im2col
-        return im2col.fill_cycles(count, pack.pack_cycles(im2col.inputs, im2col.input_bytes))
-
-    def _conv_fields(self, ctx: EmitContext, walk: Walk, chunk: int) -> dict[str, Field]:
-        routines: dict[str, Field] = {
-            "pack": pack.pack_input(self.im2col).define(ctx, "pack"),
-            "multiply": walk.routine().define(ctx, "multiply"),
-        }
-        return self.im2col.fields(ctx, self.steps.filters.pack()) | routines | {"chunk": chunk}
+        return self._variant(f"rows_{rows}", walk, cycles, _BLOCKS_BYTES, emit, rows)
 
     def _variant(
         self,
         name: str,
         walk: Walk,
         driver_cycles: float,
+        driver_bytes: int,
         emit: Callable[[EmitContext], str],
         rows: int = 1,
     ) -> Variant:
-        staged, is_im2col = self.steps.staged, walk.function_type == "conv_multiply_fn"
-        stalls = round(walk.stalls(_IM2COL_DRIVER_BYTES if is_im2col else _POINTWISE_DRIVER_BYTES))
+        staged, stalls = self.steps.staged, round(walk.stalls(driver_bytes))
         return Variant(
             id=name + "_staged" * staged,
             scratch_bytes=walk.buffer_bytes + staged * self.steps.filters.group_bytes(staged),

@@ -172,18 +172,6 @@ def copy_cycles(count: int, expansion_cycles: int = 0) -> float:
     return count * (word + (2 + _ROUND_CYCLES / batches) / batch)
 
 
-def widen_row(values: int) -> Routine:
-    """For a layer with no window, whose im2col buffer is just its input, widened."""
-    f = Function(
-        "pointwise_widen_fn",
-        f"Widens {values} int8 values to int16. Each four go in the order 0, 2, 1, 3.",
-        ("the int16 values", "the int8 values"),
-        {"r2-r11": "values", "lr": "rounds left"},
-    )
-    copy_words(f, "r1", "r0", values // 4, widen)
-    return f.routine()
-
-
 def _copy_batch(count: int, expands: bool) -> tuple[int, int]:
     """The words in one LDM, and the LDMs in a round. Code is shortest if no words are left over."""
     if not expands:
