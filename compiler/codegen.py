@@ -43,7 +43,11 @@ def emit(integer: ir.Model, settings: Settings) -> tuple[Program, Plan]:
         settle_histories(integer)  # a library's rounding changes the response to zeros
     plan = _plan(backend.planner(integer), settings)
     naming = Naming(
-        settings.name, settings.arena_section, settings.weights_section, settings.schema.classes
+        settings.name,
+        settings.arena_section,
+        settings.weights_section,
+        settings.schema.classes,
+        settings.preprocess,
     )
     return backend.generate(integer, plan, naming), plan
 

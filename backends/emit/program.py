@@ -82,6 +82,8 @@ class Naming:
     arena_section: str | None = None
     weights_section: str | None = None
     classes: Sequence[str] | None = None
+    preprocess: str | None = None
+    """For the header to quote, whether the C or its caller does it."""
 
     def own(self, text: str) -> str:
         """Runtime names become this build's, so that two models link into one image."""
@@ -163,7 +165,7 @@ def generate(
     environment.globals |= {"plan": plan, "pool": pool, "contexts": contexts, "calls": calls}
     environment.globals |= {"inputs": inputs, "outputs": outputs, "alignment": ALIGNMENT}
     environment.globals["state"] = plan.state if plan.state.size else None
-    environment.globals["preprocess"] = model.metadata_props.get(PREPROCESS_KEY)
+    environment.globals["preprocesses_itself"] = PREPROCESS_KEY in model.metadata_props
 
     def render(paths: Mapping[str, str], **more: object) -> dict[str, str]:
         return {

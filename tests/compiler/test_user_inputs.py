@@ -47,6 +47,13 @@ def test_the_header_offers_the_names_whatever_they_hold(tmp_path):
     assert subprocess.check_output([tmp_path / "a.out"]).decode().splitlines() == [*names, ""]
 
 
+@pytest.mark.parametrize(("input_type", "who"), [(None, "Your code"), ("float32", "model itself")])
+def test_the_header_states_the_preprocessing_and_who_does_it(input_type, who):
+    build = built("three", "three.csv", preprocess="x / 4 - 1", input_type=input_type)
+    comment = build.files["model.h"].decode().partition("*/")[0]
+    assert who in comment and "x / 4 - 1" in comment
+
+
 def test_a_header_that_interleaves_the_channels_is_followed():
     means = built("channels_first", "channels_first.csv").run(given("channels_first.csv")).mean(0)
     np.testing.assert_allclose(means, [0, 0, 9.8], atol=0.1)
