@@ -41,7 +41,7 @@ def random_layer(rng):
         op = layers.conv(
             rng,
             groups * pick(rng, 1, 2, 3, 4, 6, 8, 11, 12, 40),
-            groups * pick(rng, 4, 5, 8, 10),
+            groups * pick(rng, 3, 4, 5, 8, 10),
             pick(rng, (3, 3), (1, 5), (7, 2), layers.pair(rng, 1, 5), layers.pair(rng, 1, 9)),
             bits=pick(rng, 8, 8, 16),
             largest=pick(rng, 127, 128),

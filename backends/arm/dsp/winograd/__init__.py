@@ -11,12 +11,11 @@ from functools import partial
 import numpy as np
 
 from capsc.backends.api import Variant, Variants
-from capsc.backends.arm.dsp.tiles import GROUP
 from capsc.backends.arm.dsp.winograd import transforms
 from capsc.backends.arm.dsp.winograd.algebra import MOST_POINTS, toom_cook
 from capsc.backends.arm.dsp.winograd.cost import Cost, cheapest
 from capsc.backends.arm.dsp.winograd.multiply import Multiply
-from capsc.backends.arm.dsp.winograd.tiling import Split, Tiling
+from capsc.backends.arm.dsp.winograd.tiling import BATCHES, WORD, Split, Tiling
 from capsc.backends.arm.schedule import scheduled
 from capsc.backends.common.flash import flash_of
 from capsc.backends.emit.c_source import Field
@@ -60,10 +59,13 @@ def faster_than(direct: Variants, layer: Layer, op: QConv, target: Target) -> Va
 
 
 def variants(layer: Layer, op: QConv, target: Target) -> Iterator[Variant]:
-    """Every tiling that gives the exact sums, whether it pays or not."""
+    """Every tiling that gives the exact sums, whether it pays or not.
+
+    An id has the outputs and taps of F(m, r), its axis, and the tiles, lanes and filters in RAM.
+    """
     flash, (_, height, width, _) = flash_of(target), shape_of(layer.output)
     for tiling in _tilings(op, height, width):
-        stored = op.groups * math.ceil(tiling.split.filters / GROUP) * tiling.group_bytes
+        stored = op.groups * tiling.filter_groups * tiling.group_bytes
         cost = cheapest(tiling, target)
         if not cost:
             continue
@@ -71,8 +73,9 @@ def variants(layer: Layer, op: QConv, target: Target) -> Iterator[Variant]:
         chunks *= math.ceil(width / (tiling.chunk * tiling.tile_pixels))
         reading = flash.read_stalls(stored, chunks)
         algorithm = f"{tiling.outputs}_{tiling.split.taps}_{('down', 'along')[tiling.split.axis]}"
+        held = f"{tiling.chunk}x{2 * tiling.pass_lines}x{tiling.batch.filters}"
         yield Variant(
-            id=f"winograd_{algorithm}_{tiling.chunk}x{2 * tiling.pass_lines}",
+            id=f"winograd_{algorithm}_{held}",
             scratch_bytes=tiling.scratch_bytes,
             cycles=round(chunks * op.groups * cost.cycles + reading),
             stall_cycles=round(chunks * op.groups * cost.fetch_stalls + reading),
@@ -86,19 +89,23 @@ def _tilings(op: QConv, height: int, width: int) -> Iterator[Tiling]:
     for split, outputs in _algorithms(op):
         if outputs > (height, width)[split.axis]:
             continue
-        pixels = outputs if split.axis else 1
-        for chunk in _chunks(width, pixels):
-            for lines in _pass_lines(split):
-                tiling = Tiling(split, outputs, chunk, lines)
-                needed = GROUP * (op.weights[0].size + 8)
-                allowed = _PADDED_BYTES / math.ceil(len(op.weights) / GROUP)
-                if tiling.group_bytes <= _PADDED_SHARE * needed + allowed:
-                    yield tiling
+        passes = _pass_lines(split)
+        for batch in (batch for batch in BATCHES if batch.filters <= split.filters):
+            for chunk in _chunks(width, outputs if split.axis else 1, batch.tiles):
+                tilings = (Tiling(split, outputs, chunk, lines, batch) for lines in passes)
+                yield from filter(_is_compact, tilings)
+
+
+def _is_compact(tiling: Tiling) -> bool:
+    """Whether its zero weights take little flash."""
+    op = tiling.op
+    filter_bytes = tiling.group_bytes / tiling.batch.filters - 2 * WORD
+    return filter_bytes * len(op.weights) <= _PADDED_SHARE * op.weights.size + _PADDED_BYTES
 
 
 def _algorithms(op: QConv) -> Iterator[tuple[Split, int]]:
     """Each split of the window, with each number of outputs in a tile that cannot overflow."""
-    if op.input_bits == 16 or op.weight_bits != 8 or len(op.weights) < GROUP * op.groups:
+    if op.input_bits == 16 or op.weight_bits != 8 or op.is_depthwise:
         return
     axes = [n for n in (0, 1) if op.dilations[n] == 1 and op.window[n] > op.strides[n]]
     largest_sum = max(np.abs(each - op.bias).max() for each in op.sum_limits()) if axes else 0
@@ -115,10 +122,10 @@ def _algorithms(op: QConv) -> Iterator[tuple[Split, int]]:
                     yield split, outputs
 
 
-def _chunks(width: int, tile_pixels: int) -> list[int]:
+def _chunks(width: int, tile_pixels: int, batch_tiles: int) -> list[int]:
     """Tiles in a chunk. A row has equal chunks, and none may reach beyond its end."""
-    tiles = math.ceil(width / tile_pixels)
-    limits = {min(limit, width // tile_pixels) for limit in _CHUNK_TILES}
+    tiles, most = math.ceil(width / tile_pixels), width // tile_pixels
+    limits = {min(limit + -limit % batch_tiles, most) for limit in _CHUNK_TILES}
     return sorted({math.ceil(tiles / math.ceil(tiles / limit)) for limit in limits})
 
 

@@ -4,15 +4,13 @@ Counts are for a core that issues one instruction at a time: a cycle for each, o
 loads, and two more for a taken branch.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from capsc.backends.arm.dsp.tiles import GROUP
 from capsc.backends.arm.dsp.winograd import transforms
 from capsc.backends.arm.dsp.winograd.multiply import Schedule
-from capsc.backends.arm.dsp.winograd.tiling import STEP_BYTES, WORD, Tiling
+from capsc.backends.arm.dsp.winograd.tiling import WORD, Tiling
 from capsc.backends.arm.dsp.winograd.transforms import addition_count
 from capsc.backends.arm.schedule import issue_cycles
 from capsc.backends.arm.thumb import LARGEST_OFFSET, LOOP_BYTES
@@ -21,12 +19,11 @@ from capsc.ir.targets import Target
 
 _LOOP_CYCLES = 5
 """An ADD, a CMP and a taken branch."""
-_ROUND_CYCLES = 8
-"""Of the product's loop: a load of 2, two ADD, a CMP and a taken branch."""
-_PAIR_CYCLES = 19
-"""Two tiles at a point: 9 to store the sums, 4 for their address, two ADD, a CMP and a branch."""
-_START_CYCLES = 9
-"""Loading the eight sums, or clearing them."""
+_ROUND_CYCLES = 6
+"""Of the product's loop: two ADD, a CMP and a taken branch. Eight sums leave no register for its
+end, which takes a load of 2."""
+_BATCH_CYCLES = 10
+"""A batch at a point, less its sums: 4 for their address, two ADD, a CMP and a taken branch."""
 _POINT_CYCLES, _PASS_CYCLES, _FILTER_CYCLES = 12, 35, 35
 """Loading, moving and storing the pointers of each of those loops."""
 _RESULT_CYCLES = 6
@@ -41,8 +38,10 @@ _DUAL_ISSUE_SHARE = 0.7
 """Of the cycles round the products. Two SIMD instructions do not pair, and loops end in a miss of
 the branch predictor."""
 
-_STEP_CODE_BYTES, _INSTRUCTION_BYTES = 50, 3.7
-"""Eight wide SMLAD and five or six loads, half of them narrow; and the mean in a transform."""
+_STEP_CODE_BYTES = {4: 50, 2: 33}
+"""By the filters in a batch: 8 or 6 wide SMLAD, and 5 or 3.5 loads of which most are narrow."""
+_INSTRUCTION_BYTES = 3.7
+"""The mean in a transform."""
 _PASS_CODE_BYTES, _GROUP_CODE_BYTES, _DRIVER_CODE_BYTES = 200, 160, 1000
 """The pointers' code in a pass and round the passes; and the C, packing and the input transform."""
 _UNROLLED_SHARE = 0.08
@@ -57,77 +56,70 @@ class Cost:
     schedule: Schedule
     target: Target
 
-    @property
-    def flash(self) -> Flash:
-        return flash_of(self.target)
-
     @cached_property
     def cycles(self) -> float:
         return self._busy_cycles + self.fetch_stalls
 
     @property
     def _busy_cycles(self) -> float:
-        tiling, steps = self.tiling, self.tiling.pass_steps
+        tiling, steps, filters = self.tiling, self.tiling.pass_steps, self.tiling.batch.filters
         products = around = 0.0
+        weight_loop = 1 + _LOOP_CYCLES / self.schedule.filters  # with the run of loads
         for left_out, (taps, passes) in enumerate(tiling.passes):
-            points = tiling.points - left_out
-            products += passes * points * tiling.pairs * steps * self._step_cycles
-            around += passes * points * (_POINT_CYCLES + tiling.pairs * self._pair_cycles)
-            filter_cycles = (
-                self._weight_instructions(taps) + 1 + _LOOP_CYCLES / self.schedule.filters
-            )
-            around += passes * (_PASS_CYCLES + steps * GROUP * filter_cycles)
+            points, weight = tiling.points - left_out, self._weight_instructions(taps) + weight_loop
+            products += passes * points * tiling.batches * steps * self._step_cycles
+            around += passes * points * (_POINT_CYCLES + tiling.batches * self._batch_cycles)
+            around += passes * (_PASS_CYCLES + steps * filters * weight)
         if not tiling.is_one_pass:
-            around += tiling.points * tiling.pairs * (_START_CYCLES + _LOOP_CYCLES)
-        around += GROUP * (
-            _FILTER_CYCLES + tiling.chunk * (self._finish_instructions + _LOOP_CYCLES)
-        )
+            around += tiling.points * tiling.batches * (self._sums + _LOOP_CYCLES)
+        finish = self._finish_instructions + _LOOP_CYCLES
+        around += filters * (_FILTER_CYCLES + tiling.chunk * finish)
         share = _OVERLAPPED_SHARE if self.target.overlaps_loads else 1
         share = _DUAL_ISSUE_SHARE if self.target.dual_issue else share
-        return self._groups * (products + share * around) + share * self._input_cycles
+        return tiling.filter_groups * (products + share * around) + share * self._input_cycles
 
-    @property
+    @cached_property
     def fetch_stalls(self) -> float:
         """A loop that outgrows the cache is fetched again in each round, at about an instruction a
         cycle. Its own inner loops then run from the cache."""
-        tiling = self.tiling
+        tiling, flash = self.tiling, flash_of(self.target)
         weights = sum(self._weight_instructions(taps) for taps, _ in tiling.passes)
+        steps = self.schedule.lines * tiling.split.taps_across
         in_pass = self.schedule.filters * weights * _INSTRUCTION_BYTES + _PASS_CODE_BYTES
-        in_pass += self.schedule.lines * tiling.split.taps_across * _STEP_CODE_BYTES
+        in_pass += steps * _STEP_CODE_BYTES[tiling.batch.filters]
         in_group = self._finish_instructions * _INSTRUCTION_BYTES + _GROUP_CODE_BYTES
         loops = (
-            (in_pass, self._groups * tiling.split.lines // tiling.pass_lines),
-            (in_pass + in_group, self._groups),
+            (in_pass, tiling.filter_groups * tiling.split.lines // tiling.pass_lines),
+            (in_pass + in_group, tiling.filter_groups),
             (in_pass + in_group + _DRIVER_CODE_BYTES, 1),
         )
+        missing = ((size, rounds) for size, rounds in loops if not flash.holds_code(size))
         return max(
-            self.flash.fetch_stalls(size, size / _INSTRUCTION_BYTES, rounds)
-            * (not self.flash.holds_code(size))
-            for size, rounds in loops
+            (flash.fetch_stalls(n, n / _INSTRUCTION_BYTES, k) for n, k in missing), default=0
         )
 
     @property
-    def _groups(self) -> int:
-        return math.ceil(self.tiling.split.filters / GROUP)
+    def _sums(self) -> int:
+        return self.tiling.batch.filters * self.tiling.batch.tiles
 
-    @property
+    @cached_property
     def _step_cycles(self) -> float:
-        """Eight SMLAD. With one issue, also 4 loads of weights, 1 or 2 of inputs, and two runs."""
+        """An SMLAD for each sum. With one issue, also the loads, in a run for each two weights."""
         if self.target.dual_issue:
-            return 2 * GROUP
-        columns = self.tiling.tap_columns
-        inputs = {column + tile for column in columns for tile in (0, self.tiling.tile_columns)}
-        return issue_cycles(self.target, 3 * GROUP + len(inputs) / len(columns), 2)
+            return self._sums
+        tiling, (filters, count) = self.tiling, self.tiling.batch
+        columns = tiling.tap_columns
+        inputs = {at + tile * tiling.tile_columns for at in columns for tile in range(count)}
+        loads = filters + len(inputs) / len(columns)
+        return issue_cycles(self.target, self._sums + loads, filters / 2)
 
-    @property
-    def _pair_cycles(self) -> float:
+    @cached_property
+    def _batch_cycles(self) -> float:
+        """Round its steps. The sums are stored, and unless SMUAD starts them, loaded or cleared."""
         rounds = self.tiling.pass_lines // self.schedule.lines
-        starts_at_once = rounds == 1 and self.tiling.is_one_pass
-        return (
-            _PAIR_CYCLES
-            + _START_CYCLES * (not starts_at_once)
-            + _ROUND_CYCLES * rounds * (rounds > 1)
-        )
+        transfers = 1 if rounds == 1 and self.tiling.is_one_pass else 2
+        looping = rounds * (_ROUND_CYCLES + 2 * (self._sums == 8)) if rounds > 1 else 0
+        return _BATCH_CYCLES + transfers * (self._sums + 1) + looping
 
     def _weight_instructions(self, taps: int) -> float:
         """For a pair of lanes of one filter: loads, SXTB16, additions and stores."""
@@ -162,9 +154,11 @@ class Cost:
 def cheapest(tiling: Tiling, target: Target) -> Cost | None:
     """None if even one line is too long for a loop."""
     flash = flash_of(target)
-    filters = 2 if flash.code_cache_bytes <= LOOP_BYTES else GROUP
-    schedules = [Schedule(lines, filters) for lines in _unrollings(tiling, flash)]
-    costs = (Cost(tiling, schedule, target) for schedule in schedules[-3:])
+    has_room = flash.code_cache_bytes > LOOP_BYTES
+    filters = 4 if has_room and tiling.pass_steps * tiling.batch.filters % 4 == 0 else 2
+    # In a small cache, a shorter loop may leave room for the weights' transform.
+    unrollings = list(_unrollings(tiling, flash))[-1 if has_room else -2 :]
+    costs = (Cost(tiling, Schedule(lines, filters), target) for lines in unrollings)
     return min(costs, key=lambda cost: cost.cycles, default=None)
 
 
@@ -172,9 +166,7 @@ def _unrollings(tiling: Tiling, flash: Flash) -> Iterator[int]:
     """The lines that a round of the product's loop may have, in rising order."""
     room = min(LOOP_BYTES + _UNROLLED_SHARE * tiling.op.weights.size, flash.code_cache_bytes / 2)
     room = max(room, LOOP_BYTES - _PASS_CODE_BYTES)
-    most = min(room // _STEP_CODE_BYTES, LARGEST_OFFSET // STEP_BYTES) // tiling.split.taps_across
-    reach = WORD * (tiling.tap_columns[-1] + tiling.tile_columns)
-    for lines in range(1, int(most) + 1):
-        is_in_reach = (lines - 1) * tiling.line_bytes + reach <= LARGEST_OFFSET
-        if tiling.pass_lines % lines == 0 and is_in_reach:
-            yield lines
+    steps = min(room // _STEP_CODE_BYTES[tiling.batch.filters], LARGEST_OFFSET // tiling.step_bytes)
+    reach = WORD * (tiling.tap_columns[-1] + tiling.tile_columns * (tiling.batch.tiles - 1))
+    most = min(steps // tiling.split.taps_across, (LARGEST_OFFSET - reach) // tiling.line_bytes + 1)
+    return (lines for lines in range(1, int(most) + 1) if tiling.pass_lines % lines == 0)

@@ -1,23 +1,19 @@
-"""The routine that takes transformed inputs to outputs, for one group of 4 filters after another.
+"""The routine that takes transformed inputs to outputs, for one group of filters after another.
 
-Its inner loop is a matrix product at one point, of 2 tiles by 4 filters: a step is eight SMLAD,
-four loads of weights, and two of inputs, or one where the tiles' windows overlap.
+Its inner loop is a matrix product at one point, for a batch of tiles and filters. A step has an
+SMLAD for each sum, and a load for each filter and for each input that the last step did not have.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.registers import Block
-from capsc.backends.arm.dsp.tiles import GROUP, W, X
+from capsc.backends.arm.dsp.tiles import W, X
 from capsc.backends.arm.dsp.winograd import transforms
-from capsc.backends.arm.dsp.winograd.tiling import STEP_BYTES, WORD, Tiling
+from capsc.backends.arm.dsp.winograd.tiling import WORD, Tiling
 from capsc.backends.arm.thumb import REGISTERS, Function
 from capsc.backends.common.routine import Routine
-
-_SPARE, _SUMS = REGISTERS[2:6], REGISTERS[6:]
-_ALL_SUMS = f"{{{', '.join(_SUMS)}}}"
 
 
 class Schedule(NamedTuple):
@@ -34,12 +30,37 @@ class Multiply:
     tiling: Tiling
     schedule: Schedule
 
+    @property
+    def _sums(self) -> tuple[str, ...]:
+        """The register of each [tile][filter]."""
+        return REGISTERS[-self.tiling.batch.filters * self.tiling.batch.tiles :]
+
+    @property
+    def _sum_list(self) -> str:
+        return f"{{{', '.join(self._sums)}}}"
+
+    @property
+    def _operands(self) -> tuple[str, ...]:
+        """An input for each tile, and two weights."""
+        return REGISTERS[2 : 4 + self.tiling.batch.tiles]
+
+    @property
+    def _weights_end(self) -> str | None:
+        """A register for it, if the batch leaves one."""
+        spare = REGISTERS[2 + len(self._operands) : -len(self._sums)]
+        return spare[0] if spare else None
+
+    @property
+    def _batch_bytes(self) -> int:
+        """From one batch's inputs to the next one's."""
+        return WORD * self.tiling.tile_columns * self.tiling.batch.tiles
+
     def routine(self) -> Routine:
-        tiling = self.tiling
+        tiling, (filters, count) = self.tiling, self.tiling.batch
         f = Function(
             "winograd_multiply_fn",
             f"Computes {tiling.chunk} tiles of {tiling.describe()}, with int{tiling.op.bits}"
-            f" results. For each group of {GROUP} filters, it transforms the weights of"
+            f" results. For each group of {filters} filters, it transforms the weights of"
             f" {2 * tiling.pass_lines} lanes at a time and multiplies them in at each of the"
             f" {tiling.points} points. Then it transforms the sums and rounds them.",
             (
@@ -50,9 +71,12 @@ class Multiply:
             {
                 W: "the weights, in flash and then transformed; then a tile's sums",
                 X: "the transformed weights' place; then a tile's inputs; then its outputs' offset",
-                "r2-r5": "inputs and weights, or addresses between the loops",
-                "r6-r12 lr": "4 sums for each of two tiles. A transform takes these and r2-r5 for"
-                " its values, and lr for its end or downwards from it for its constants",
+                " ".join(self._operands): "inputs and weights, or addresses between the loops",
+                **(
+                    {self._weights_end: "the end of a point's weights"} if self._weights_end else {}
+                ),
+                " ".join(self._sums): f"{filters} sums for each of {count} tiles. A transform takes"
+                " all from r2 up for its values, and from lr down for its end or its constants",
             },
         )
         self._start(f)
@@ -78,11 +102,11 @@ class Multiply:
 
     def _clear_sums(self, f: Function) -> None:
         f.comment("Clear the sums")
-        f(f"ldr r2, {f.slot('scratch')}", *(f"mov {register}, #0" for register in _SUMS))
+        f(f"ldr r2, {f.slot('scratch')}", *(f"mov {register}, #0" for register in self._sums))
         f.add("r2", "r2", self.tiling.sums_offset)
         f.add("r3", "r2", self.tiling.points * self.tiling.point_sum_bytes)
         again = f.place()
-        f(f"stm r2!, {_ALL_SUMS}", "cmp r2, r3", f"bne {again}b")
+        f(f"stm r2!, {self._sum_list}", "cmp r2, r3", f"bne {again}b")
 
     def _passes(self, f: Function) -> None:
         """The slot "pass" is the offset of a pass's first line in the inputs."""
@@ -128,38 +152,38 @@ class Multiply:
         f.add("r3", "r2", tiling.point_sum_bytes)
         f(f"str r3, {f.slot('point end')}")
         if is_looped:
-            f.add("r3", W, tiling.point_weight_bytes)
-            f(f"str r3, {f.slot('weights end')}")
-        pair = f.place()
-        self._pair(f, is_looped)
-        f("cmp r2, r3", f"bne {pair}b", f"ldr r3, {f.slot('sums end')}")
+            f.add(self._weights_end or "r3", W, tiling.point_weight_bytes)
+            f(*[f"str r3, {f.slot('weights end')}"] if not self._weights_end else [])
+        batch = f.place()
+        self._batch(f, is_looped)
+        f("cmp r2, r3", f"bne {batch}b", f"ldr r3, {f.slot('sums end')}")
         f.add(W, W, tiling.point_weight_bytes)
-        f.add(X, X, tiling.point_input_bytes - tiling.pairs * 2 * WORD * tiling.tile_columns)
+        f.add(X, X, tiling.point_input_bytes - tiling.batches * self._batch_bytes)
         f("cmp r2, r3", f"bne {point}b")
 
-    def _pair(self, f: Function, is_looped: bool) -> None:
-        """Two tiles, whose sums are at r2. It moves X and r2 on, and loads r3 with r2's end."""
+    def _batch(self, f: Function, is_looped: bool) -> None:
+        """The tiles whose sums are at r2. It moves X and r2 on, and loads r3 with r2's end."""
         tiling, lines = self.tiling, self.schedule.lines
         f(f"str r2, {f.slot('sums')}")
         if not tiling.is_one_pass:
-            f(f"ldm r2, {_ALL_SUMS}")
+            f(f"ldm r2, {self._sum_list}")
         elif is_looped:
-            f(*(f"mov {register}, #0" for register in _SUMS))
+            f(*(f"mov {register}, #0" for register in self._sums))
         again = f.place()
         self._steps(f, from_zero=tiling.is_one_pass and not is_looped)
         if is_looped:
-            f(f"ldr r2, {f.slot('weights end')}")
-            f.add(W, W, lines * tiling.split.taps_across * STEP_BYTES)
+            f(*[f"ldr r2, {f.slot('weights end')}"] if not self._weights_end else [])
+            f.add(W, W, lines * tiling.split.taps_across * tiling.step_bytes)
             f.add(X, X, lines * tiling.line_bytes)
-            f(f"cmp {W}, r2", f"bne {again}b")
+            f(f"cmp {W}, {self._weights_end or 'r2'}", f"bne {again}b")
         f(f"ldr r2, {f.slot('sums')}", f"ldr r3, {f.slot('point end')}")
         f.add(W, W, -tiling.point_weight_bytes * is_looped)
         advanced = tiling.pass_lines * tiling.line_bytes * is_looped
-        f.add(X, X, 2 * WORD * tiling.tile_columns - advanced)
-        f(f"stm r2!, {_ALL_SUMS}")
+        f.add(X, X, self._batch_bytes - advanced)
+        f(f"stm r2!, {self._sum_list}")
 
     def _steps(self, f: Function, from_zero: bool) -> None:
-        tiling, block = self.tiling, Block()
+        tiling, block, (filters, count) = self.tiling, Block(), self.tiling.batch
         places = [
             line * tiling.line_bytes + WORD * tiling.tap_columns[tap]
             for line in range(self.schedule.lines)
@@ -167,24 +191,24 @@ class Multiply:
         ]
         held: dict[int, str] = {}
         for step, place in enumerate(places):
-            both = place, place + WORD * tiling.tile_columns
-            held = {at: held.get(at) or block.value(f"ldr {{}}, [{X}, #{at}]") for at in both}
-            for number in range(GROUP):
-                w = block.value(f"ldr {{}}, [{W}, #{step * STEP_BYTES + WORD * number}]")
-                for total, x in zip(_SUMS[number::GROUP], held.values(), strict=True):
-                    is_first = from_zero and step == 0
-                    block(
-                        f"smuad {total}, {w}, {x}"
-                        if is_first
-                        else f"smlad {total}, {w}, {x}, {total}"
+            inputs = (place + WORD * tiling.tile_columns * tile for tile in range(count))
+            held = {at: held.get(at) or block.value(f"ldr {{}}, [{X}, #{at}]") for at in inputs}
+            for number in range(filters):
+                w = block.value(f"ldr {{}}, [{W}, #{step * tiling.step_bytes + WORD * number}]")
+                for total, x in zip(self._sums[number::filters], held.values(), strict=True):
+                    adding, starting = (
+                        f"smlad {total}, {w}, {x}, {total}",
+                        f"smuad {total}, {w}, {x}",
                     )
-        fits = block.write(f, _SPARE)
-        assert fits, "a step holds two inputs and two weights"
+                    block(starting if from_zero and step == 0 else adding)
+        fits = block.write(f, self._operands)
+        assert fits, "a step holds its inputs and two weights"
 
     def _finish_group(self, f: Function, group: int) -> None:
         """The slot "channel" is the offset of the group's first output in a pixel."""
         tiling, size = self.tiling, self.tiling.op.bits // 8
-        last_tile, last_group = tiling.chunk - 1, (tiling.split.filters - GROUP) * size
+        filters = tiling.batch.filters
+        last_tile, last_group = tiling.chunk - 1, (tiling.split.filters - filters) * size
         f.comment("Transform the sums of each filter, requantize and store")
         f("movs r4, #0")
         again = f.place()
@@ -196,13 +220,13 @@ class Multiply:
         f("ldm r5!, {r2, r3}", f"str r5, {f.slot('weights')}", f"str r4, {f.slot('filter')}")
         f(f"str r2, {f.slot('bias')}", f"str r3, {f.slot('multiplier')}")
         f("add r0, r0, r4, lsl #2", f"add r1, r1, r4, lsl #{size // 2}")
-        f.add("r0", "r0", tiling.sums_offset + last_tile * STEP_BYTES)
+        f.add("r0", "r0", tiling.sums_offset + last_tile * tiling.step_bytes)
         f.add("r1", "r1", last_tile * tiling.tile_pixels * tiling.output_pixel_bytes)
         transforms.finish_sums(f, tiling)
-        f(f"ldr r4, {f.slot('filter')}", "adds r4, r4, #1", f"cmp r4, #{GROUP}", f"bne {again}b")
-        if math.ceil(tiling.split.filters / GROUP) > 1:
+        f(f"ldr r4, {f.slot('filter')}", "adds r4, r4, #1", f"cmp r4, #{filters}", f"bne {again}b")
+        if tiling.filter_groups > 1:
             f.comment("The next group of filters. The last may overlap the one before")
             f(f"ldr r2, {f.slot('channel')}")
             f.set("r3", last_group)
-            f(f"add r4, r2, #{GROUP * size}", "cmp r4, r3", "it gt", "movgt r4, r3")
+            f(f"add r4, r2, #{filters * size}", "cmp r4, r3", "it gt", "movgt r4, r3")
             f(f"str r4, {f.slot('channel')}", "cmp r2, r3", f"bne {group}b")

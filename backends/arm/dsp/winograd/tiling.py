@@ -8,7 +8,7 @@ A *tile* is the outputs that one transform yields: neighbours down a column, or 
 *line* is a pair of (segment, channel) lanes, which is what one SMLAD takes. The scratch holds:
 
     inputs   int16 [point][line][column][lane]            for a chunk of tiles
-    weights  int16 [point][line][tap][filter][lane]       for 4 filters, and a pass of a few lines
+    weights  int16 [point][line][tap][filter][lane]       for a few filters, and a pass of lines
     sums     int32 [point][tile][filter]
 
 Taps there are those across the axis, which stay an ordinary convolution.
@@ -21,17 +21,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.pack import channel_order
-from capsc.backends.arm.dsp.tiles import GROUP
 from capsc.backends.arm.dsp.winograd.algebra import Algorithm, toom_cook
 from capsc.backends.emit.c_source import words
 from capsc.ir.graph import Array
 from capsc.ir.ops import QConv
 
 WORD = 4
-STEP_BYTES = GROUP * WORD
-"""A word for each filter of a group: the weights of one step, or the sums of one tile."""
+
+
+class Batch(NamedTuple):
+    """The sums that the inner loop keeps in registers."""
+
+    filters: int
+    tiles: int
+
+
+BATCHES = (Batch(filters=4, tiles=2), Batch(filters=2, tiles=3))
+"""The second loads less where tiles share their inputs, and holds half the weights in the scratch.
+The first fits an even number of tiles."""
 
 
 class Segment(NamedTuple):
@@ -65,11 +73,11 @@ class Split:
         rows = range(self.op.window[0])
         return [Segment(row, first, taps) for first, taps in found for row in rows]
 
-    @property
+    @cached_property
     def taps(self) -> int:
         return self.segments[0].taps
 
-    @property
+    @cached_property
     def taps_across(self) -> int:
         return self.op.window[1] if self.axis == 0 else 1
 
@@ -128,6 +136,7 @@ class Tiling:
     """Tiles that the scratch serves at once."""
     pass_lines: int
     """Lines whose weights it holds at once."""
+    batch: Batch
 
     @property
     def op(self) -> QConv:
@@ -137,11 +146,11 @@ class Tiling:
     def algorithm(self) -> Algorithm:
         return toom_cook(self.outputs, self.split.taps)
 
-    @property
+    @cached_property
     def points(self) -> int:
         return self.algorithm.points
 
-    @property
+    @cached_property
     def long_lines(self) -> int:
         """Those that run at every point. A pass that mixes both kinds pads the short with zeros."""
         return math.ceil(self.split.long_lines / self.pass_lines) * self.pass_lines
@@ -194,9 +203,19 @@ class Tiling:
         return (self.chunk - 1) * self.tile_columns + self.tap_columns[-1] + 1
 
     @property
-    def pairs(self) -> int:
-        """Tiles are multiplied two at a time. An odd one's partner is computed and dropped."""
-        return math.ceil(self.chunk / 2)
+    def batches(self) -> int:
+        """In a chunk. Tiles that only fill up the last one are computed and dropped."""
+        return math.ceil(self.chunk / self.batch.tiles)
+
+    @property
+    def filter_groups(self) -> int:
+        """If the filters do not divide evenly, the last group overlaps the one before it."""
+        return math.ceil(self.split.filters / self.batch.filters)
+
+    @property
+    def step_bytes(self) -> int:
+        """A word for each filter of a group: the weights of one step, or the sums of one tile."""
+        return WORD * self.batch.filters
 
     @property
     def pass_steps(self) -> int:
@@ -212,11 +231,11 @@ class Tiling:
 
     @property
     def point_weight_bytes(self) -> int:
-        return STEP_BYTES * self.pass_steps
+        return self.step_bytes * self.pass_steps
 
     @property
     def point_sum_bytes(self) -> int:
-        return STEP_BYTES * 2 * self.pairs
+        return self.step_bytes * self.batch.tiles * self.batches
 
     @property
     def weights_offset(self) -> int:
@@ -239,9 +258,9 @@ class Tiling:
 
     @property
     def group_bytes(self) -> int:
-        """Bytes of flash for 4 filters: their weights, biases and multipliers."""
+        """Bytes of flash for a group of filters: their weights, biases and multipliers."""
         taps = sum(taps * count for taps, count in self.passes)
-        return GROUP * (2 * taps * self.pass_steps + 2 * WORD)
+        return self.batch.filters * (2 * taps * self.pass_steps + 2 * WORD)
 
     def describe(self) -> str:
         """The layer's sizes, for the header of a routine."""
@@ -252,13 +271,13 @@ class Tiling:
         )
 
     def pack_weights(self) -> Array:
-        """uint32 [conv group, word]. For each 4 filters: [line][tap across][filter][tap along]
+        """uint32 [conv group, word]. For each group: [line][tap across][filter][tap along]
         pairs of lanes, two pairs to a word as SXTB16 takes them; then each bias and multiplier."""
         op, split = self.op, self.split
-        starts = np.add.outer(
-            split.filters * np.arange(op.groups), tiles.group_starts(split.filters)
-        )
-        channels = starts.reshape(-1, 1) + np.arange(GROUP)
+        size = self.batch.filters
+        starts = np.minimum(size * np.arange(self.filter_groups), split.filters - size)
+        channels = np.add.outer(split.filters * np.arange(op.groups), starts).reshape(-1, 1)
+        channels = channels + np.arange(size)
         weights = np.moveaxis(split.weights()[:, :, self.tap_order][channels], 1, 3)
         kinds = weights[:, : self.long_lines], weights[:, self.long_lines :, :, :, :-1]
         parts = [words(kind.reshape(-1, 2, 2).swapaxes(1, 2)) for kind in kinds]

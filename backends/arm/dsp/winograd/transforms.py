@@ -7,7 +7,7 @@ from functools import cache
 from capsc.backends.arm.dsp import tiles
 from capsc.backends.arm.dsp.winograd.additions import Additions, allocate
 from capsc.backends.arm.dsp.winograd.algebra import Algorithm, Matrix
-from capsc.backends.arm.dsp.winograd.tiling import STEP_BYTES, WORD, Tiling
+from capsc.backends.arm.dsp.winograd.tiling import WORD, Tiling
 from capsc.backends.arm.thumb import LARGEST_OFFSET, REGISTERS, Function
 from capsc.backends.common.im2col import PACK_ARGUMENTS
 from capsc.backends.common.routine import Routine
@@ -167,7 +167,7 @@ def _finish_tile(f: Function, tiling: Tiling, names: list[str], kept: dict[str, 
     pointer = _Pointer("r0", f, code.lines)
     places = range(0, tiling.points * tiling.point_sum_bytes, tiling.point_sum_bytes)
     sums = [code.define("ldr", pointer.at(place)) for place in places]
-    pointer.move_to(-STEP_BYTES)
+    pointer.move_to(-tiling.step_bytes)
     scaled = list(
         code.product(algorithm.output, list(code.product(factor_matrix(algorithm), sums)))
     )
