@@ -75,7 +75,7 @@ def _compiled_time(build: Build) -> str:
 
 
 def _time(ms: float, board: str) -> str:
-    return f"{format_ms(ms)} ms, predicted for {board} (expect an error of up to 10%)"
+    return f"{format_ms(ms)} ms, predicted for {board} (usually within 10%)"
 
 
 def _by_output(ports: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
