@@ -8,14 +8,20 @@ static capsc_i32 *first_logit(const pass_state *pass) {
     return pass->block.records + capsc_routing_words(pass->block.layer) - 1;
 }
 
-/* Fills the block's records with predictions and logits, from input capsule `first` on. */
-static void predict(pass_state *pass, const int8_t *inputs, int32_t first) {
+/* Points the block at the input capsules from `first` on. */
+CAPSC_INLINE void start_block(pass_state *pass, const int8_t *inputs, int32_t first) {
     const capsc_routing *const layer = pass->block.layer;
     const int32_t remaining = layer->inputs - first;
     pass->block.count = remaining < layer->block ? remaining : layer->block;
     pass->block.inputs = inputs + first * layer->input_size;
     pass->block.scales = layer->scales + first;
     pass->block.weights = (const int8_t *)layer->weights + first * layer->capsule_weight_bytes;
+}
+
+/* Fills the block's records with predictions and logits, from input capsule `first` on. */
+static void predict(pass_state *pass, const int8_t *inputs, int32_t first) {
+    const capsc_routing *const layer = pass->block.layer;
+    start_block(pass, inputs, first);
     (pass->is_even ? layer->predict_evenly : layer->predict)(&pass->block);
     if (pass->prior) {
         const int32_t words = capsc_routing_words(layer), unit = 1 << layer->logit_shift;
@@ -77,6 +83,11 @@ static void sweep(pass_state *pass, int8_t *arena) {
         find_peaks(pass, inputs);
     }
     for (int32_t first = 0; first < layer->inputs; first += layer->block) {
+        if (pass->is_even && layer->add_evenly) {
+            start_block(pass, inputs, first);
+            layer->add_evenly(&pass->block, pass->sums);
+            continue;
+        }
         predict(pass, inputs, first);
         const int32_t count = pass->block.count, pairs = count * layer->outputs;
         if (!pass->is_even && layer->over_inputs) {

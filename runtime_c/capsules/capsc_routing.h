@@ -37,6 +37,9 @@ typedef void capsc_routing_couple_fn(capsc_i32 *records, int32_t count, const in
 typedef void capsc_routing_accumulate_fn(const capsc_i32 *records, int32_t count, capsc_i64 *sums,
                                          const capsc_routing *layer);
 
+/* Does the work of `predict_evenly` and `accumulate` at once. The records are its scratch. */
+typedef void capsc_routing_add_evenly_fn(const capsc_routing_block *block, capsc_i64 *sums);
+
 struct capsc_routing {
     int64_t sum_scale, offset_scale; /* in units of 2^-34 */
     /* Offsets in the arena. */
@@ -48,7 +51,8 @@ struct capsc_routing {
     capsc_routing_predict_fn *predict, *predict_evenly;
     capsc_routing_couple_fn *couple;
     capsc_routing_accumulate_fn *accumulate;
-    const void *weights;         /* -127 to 127, or 4 bits, packed for `predict` */
+    capsc_routing_add_evenly_fn *add_evenly; /* NULL, or in place of `predict_evenly` */
+    const void *weights;                     /* -127 to 127, or 4 bits, packed for `predict` */
     const uint8_t *scales;       /* [I], at most 128: multiplies a prediction, in units of 2^-8 */
     const int16_t *exponentials; /* [512], falling from 32767 */
     const int16_t *prior;        /* [I][J] or NULL: starting logits, in steps of the exponentials */

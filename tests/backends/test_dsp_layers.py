@@ -100,13 +100,14 @@ def test_3x3_depthwise_layers_are_exact_at_every_edge(prefer, target):
     assert chosen(assert_exact(graph.model(), target), "planes") >= len(edges) - 4
 
 
-def test_long_blocks_of_routing_are_exact(prefer):
+def test_long_blocks_and_even_passes_of_routing_are_exact(prefer):
     rng, graph = rng_for_test(), Graph()
-    for sizes in ((33, 3, 6, 4), (70, 2, 9, 5), (50, 1, 2, 2)):
-        op = layers.integer_routing(layers.float_routing(rng, sizes), sizes[0])
+    cases = [((33, 3, 6, 4), 8), ((70, 2, 9, 5), 8), ((50, 1, 2, 2), 8), ((36, 3, 5, 3), 4)]
+    for (sizes, bits), shared in zip(cases, (False, False, True, False), strict=True):
+        op = layers.integer_routing(layers.float_routing(rng, sizes, shared), sizes[0], bits=bits)
         graph.add(op, graph.input((1, sizes[0], sizes[3])))
     prefer("block_32")
-    assert chosen(assert_exact(graph.model(), "cortex-m4"), "block_32") == 3
+    assert chosen(assert_exact(graph.model(), "cortex-m4"), "block_32") == len(cases)
 
 
 @pytest.mark.parametrize("target", ["cortex-m33", "cortex-m7"] * ROUNDS)

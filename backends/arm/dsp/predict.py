@@ -24,7 +24,7 @@ from capsc.ir.ops import QRouting
 _W, _RECORD, _V = "r0", "r1", "r2"
 _LOW, _HIGH, _LOGIT, _LOW_HALF, _HIGH_HALF = "r9", "r10", "r11", "r12", "lr"
 _FREE = ("r3", "r4", "r5", "r6", "r7", "r8")
-_BLOCK_FIELDS = ("inputs", "scales", "weights", "records", "agreement", "widened", "count")
+BLOCK_FIELDS = ("inputs", "scales", "weights", "records", "agreement", "widened", "count")
 """Those of `capsc_routing_block`, in order."""
 _UNROLLED_BYTES = 900
 """What is left of `LOOP_BYTES` for the matrices, after widening the capsule."""
@@ -115,9 +115,9 @@ class Predict:
     def routine(self) -> Routine:
         f = self._function()
         f.comment("Copy the block's fields to the stack")
-        for register, field in zip((*_FREE, _LOW), _BLOCK_FIELDS, strict=True):
-            f(f"ldr {register}, [r0, #{4 * _BLOCK_FIELDS.index(field)}]")
-        for register, field in zip((*_FREE, _LOW), _BLOCK_FIELDS, strict=True):
+        for register, field in zip((*_FREE, _LOW), BLOCK_FIELDS, strict=True):
+            f(f"ldr {register}, [r0, #{4 * BLOCK_FIELDS.index(field)}]")
+        for register, field in zip((*_FREE, _LOW), BLOCK_FIELDS, strict=True):
             f(
                 f"mov {_RECORD}, {register}"
                 if field == "records"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from capsc.backends.api import Variants
-from capsc.backends.arm.dsp import predict
+from capsc.backends.arm.dsp import even_pass, predict
 from capsc.backends.arm.dsp.registers import Block
 from capsc.backends.arm.schedule import issue_cycles, scheduled
 from capsc.backends.arm.thumb import LARGEST_OFFSET, REGISTERS, Function
@@ -19,6 +19,7 @@ from capsc.backends.common.routing import (
     portable_weights,
     record_bytes,
     routing_kernel,
+    worthwhile_repeats,
 )
 from capsc.backends.emit.c_source import Field
 from capsc.backends.emit.context import EmitContext
@@ -67,13 +68,16 @@ def routing(layer: Layer, op: QRouting, target: Target) -> Variants:
             return predict.Predict(op, evenly, target.dual_issue).routine() if predicts else None
 
         chosen = [step("accumulate", _accumulate(op))]
-        if op.prior is None:
+        weights = predict.pack_weights(op) if predicts else portable_weights(op)
+        if even_pass.suits(op) and worthwhile_repeats(weights) is None:
+            chosen.append(step("add_evenly", even_pass.add_evenly(op)))
+        elif op.prior is None:
             chosen.append(step("predict_evenly", predictions(evenly=True)))
         if op.prior is not None or op.passes > 1:
             chosen.append(step("predict", predictions(evenly=False)))
             if op.softmax_over == "outputs":
                 chosen.append(step("couple", None if op.coupling == "sigmoid" else _couple(op)))
-        return dict(chosen), predict.pack_weights(op) if predicts else portable_weights(op)
+        return dict(chosen), weights
 
     mac_cycles = _MAC_CYCLES + _UNPACKING_CYCLES * (op.weight_bits == 4)
     row_cycles = mac_cycles * padded(input_size) + _PREDICTION_CYCLES
