@@ -114,7 +114,7 @@ def _compile(model: Any, calib: Any, settings: Settings, options: dict[str, Any]
     in_c = settings.preprocess if settings.input_type else None
     if in_c is not None:
         Preprocess(in_c)  # a slip should show before a slow import
-    request, preprocess = sliding.take_flags(options), None if in_c else settings.preprocess
+    request, preprocess = sliding.take_flags(options), "x" if in_c else settings.preprocess
     loaded, samples, bundled, slide = _load(model, calib, preprocess, options, request)
     if in_c and bundled:  # they are model inputs, which the C no longer takes
         if calib is None:

@@ -4,9 +4,11 @@ import subprocess
 
 import numpy as np
 import pytest
+import soundfile
 
 import capsc
 from support import shared, tool
+from support.graphs import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::capsc.CapscWarning")
 
@@ -52,6 +54,15 @@ def test_the_header_states_the_preprocessing_and_who_does_it(input_type, who):
     build = built("three", "three.csv", preprocess="x / 4 - 1", input_type=input_type)
     comment = build.files["model.h"].decode().partition("*/")[0]
     assert who in comment and "x / 4 - 1" in comment
+
+
+def test_audio_that_the_c_scales_gets_no_advice_to_scale_it(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).uniform(-1, 1, 800), 8000)
+    model = parse("m (float[1, 20] x) => (float[1, 20] y) { y = Tanh(x) }")
+    options = {"calib": tmp_path / "a.wav", "input_type": "int16"}
+    for preprocess, is_advised in (("x/32768", False), (None, True)):
+        said = capsc.compile(model, "host", preprocess=preprocess, **options).manifest["warnings"]
+        assert any("x/32768" in each for each in said) == is_advised
 
 
 def test_a_header_that_interleaves_the_channels_is_followed():
