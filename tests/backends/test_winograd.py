@@ -37,14 +37,15 @@ def force(monkeypatch, choose):
 def random_layer(rng):
     """An op that has a tiling, and the shape of its input."""
     while True:
-        groups = pick(rng, 1, 1, 1, 2)
+        groups, weight_bits = pick(rng, 1, 1, 1, 2), pick(rng, 8, 8, 4)
         op = layers.conv(
             rng,
             groups * pick(rng, 1, 2, 3, 4, 6, 8, 11, 12, 40),
             groups * pick(rng, 3, 4, 5, 8, 10),
             pick(rng, (3, 3), (1, 5), (7, 2), layers.pair(rng, 1, 5), layers.pair(rng, 1, 9)),
             bits=pick(rng, 8, 8, 16),
-            largest=pick(rng, 127, 128),
+            largest=pick(rng, 127, 128) if weight_bits == 8 else 7,
+            weight_bits=weight_bits,
             groups=groups,
             strides=pick(rng, (1, 1), (2, 2), layers.pair(rng, 1, 3)),
             dilations=pick(rng, (1, 1), (1, 1), layers.pair(rng, 1, 3)),
@@ -87,11 +88,27 @@ def test_each_algorithm_is_exact_at_the_extremes_of_its_operands(monkeypatch):
     rng, graph, wanted = rng_for_test(), Graph(), {}
     for outputs, taps in SIZES:
         op = layers.conv(rng, 4, 4, (taps, 1), bits=16)
-        op = replace(op, weights=rng.choice(np.int8([-128, 127]), op.weights.shape))
-        y = graph.add(op, graph.input((1, outputs + taps, 40, 4)))
-        wanted[y] = f"winograd_{outputs}_{taps}_down"
+        for bits, rails in [(8, [-128, 127]), (4, [-7, 7])][: 1 + (outputs == 2)]:
+            weights = rng.choice(np.int8(rails), op.weights.shape)
+            x = graph.input((1, outputs + taps, 40, 4))
+            y = graph.add(replace(op, weights=weights, weight_bits=bits), x)
+            wanted[y] = f"winograd_{outputs}_{taps}_down"
     force(monkeypatch, lambda found, x: next(v for v in found if wanted[x.output] in v.id))
     assert_exact_by_winograd(graph.model(), "cortex-m33")
+
+
+def test_4_bit_weights_take_half_the_flash_and_no_more_time():
+    op, cycles, sizes = layers.conv(rng_for_test(), 32, 32, (3, 3), largest=7), {}, {}
+    for bits in (8, 4):
+        graph = Graph()
+        graph.add(replace(op, weight_bits=bits), graph.input((1, 14, 26, 32)))
+        settings = pipeline.Settings(TARGETS["cortex-m4"], ram=1 << 24)
+        program, plan = pipeline.emit(graph.model(), settings)
+        (variant,) = plan.variants.values()
+        assert "winograd" in variant.id
+        cycles[bits], sizes[bits] = variant.cycles, sum(program.weight_bytes.values())
+    assert sizes[8] - sizes[4] == op.weights.size // 2
+    assert cycles[4] < 1.02 * cycles[8]
 
 
 def test_a_scratch_beyond_the_reach_of_an_offset_is_exact(monkeypatch):

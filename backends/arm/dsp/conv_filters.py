@@ -18,7 +18,7 @@ from capsc.backends.emit.c_source import words
 from capsc.ir.graph import Array
 
 LOW_NIBBLES = "#0x0f0f0f0f"
-_NIBBLE_BIAS = 0x07070707
+NIBBLE_BIAS = 0x07070707
 _LONGEST_CHAIN = 9
 """A loop's round holds whole chains, and longer ones would not fit a code cache of 1 KiB."""
 
@@ -55,7 +55,7 @@ def unpack_nibbles(f: Function, first: str, second: str, source: str) -> None:
     shift, mask = f"lsr {second}, {source}, #4", f"and {first}, {source}, {LOW_NIBBLES}"
     f(*((shift, mask) if source == first else (mask, shift)))
     f(f"and {second}, {second}, {LOW_NIBBLES}")
-    f(*(f"sub {each}, {each}, #{_NIBBLE_BIAS:#010x}" for each in (first, second)))
+    f(*(f"sub {each}, {each}, #{NIBBLE_BIAS:#010x}" for each in (first, second)))
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class Filters:
         halfwords = pair_up(low if self.is_paired else low.view(np.uint8), high)
         if self.stored is not Coding.NIBBLES:
             return halfwords
-        both = (words(halfwords) + np.uint32(_NIBBLE_BIAS)).reshape(-1, 2)
+        both = (words(halfwords) + np.uint32(NIBBLE_BIAS)).reshape(-1, 2)
         return np.asarray(both[:, 0] | both[:, 1] << 4)
 
     def _channels(self, lanes: int) -> Array:

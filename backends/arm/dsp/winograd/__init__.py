@@ -1,6 +1,6 @@
 """Convolution with fewer multiplies: an exact Toom-Cook (Winograd) filter along one axis.
 
-The weights stay int8 in flash, and are transformed to int16 on their way into the scratch. That
+The weights keep their 8 or 4 bits in flash, and become int16 on their way into the scratch. That
 takes about as long as two products with each, so it pays where a chunk has many tiles.
 """
 
@@ -97,15 +97,18 @@ def _tilings(op: QConv, height: int, width: int) -> Iterator[Tiling]:
 
 
 def _is_compact(tiling: Tiling) -> bool:
-    """Whether its zero weights take little flash."""
+    """Whether its zero weights take little flash, and a pass of nibbles fills whole words."""
     op = tiling.op
+    if op.weight_bits == 4 and tiling.pass_steps * tiling.batch.filters % 4:
+        return False
+    weight_bytes = op.weights.size * op.weight_bits / 8
     filter_bytes = tiling.group_bytes / tiling.batch.filters - 2 * WORD
-    return filter_bytes * len(op.weights) <= _PADDED_SHARE * op.weights.size + _PADDED_BYTES
+    return filter_bytes * len(op.weights) <= _PADDED_SHARE * weight_bytes + _PADDED_BYTES
 
 
 def _algorithms(op: QConv) -> Iterator[tuple[Split, int]]:
     """Each split of the window, with each number of outputs in a tile that cannot overflow."""
-    if op.input_bits == 16 or op.weight_bits != 8 or op.is_depthwise:
+    if op.input_bits == 16 or op.is_depthwise or (op.weight_bits == 4 and op.weights.min() == -8):
         return
     axes = [n for n in (0, 1) if op.dilations[n] == 1 and op.window[n] > op.strides[n]]
     largest_sum = max(np.abs(each - op.bias).max() for each in op.sum_limits()) if axes else 0

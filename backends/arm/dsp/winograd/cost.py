@@ -125,7 +125,9 @@ class Cost:
         """For a pair of lanes of one filter: loads, SXTB16, additions and stores."""
         matrix = transforms.weight_matrix(self.tiling.algorithm, taps)
         moves = (len(matrix) - 1) * self.tiling.point_weight_bytes // LARGEST_OFFSET
-        return 1.5 * taps + addition_count(matrix) + len(matrix) + 2 * moves
+        # A tap has half a load, or a quarter of a load and of the 5 that unpack nibbles.
+        fetching = 1.5 if self.tiling.op.weight_bits == 4 else 0.5
+        return (fetching + 1) * taps + addition_count(matrix) + len(matrix) + 2 * moves
 
     @cached_property
     def _finish_instructions(self) -> float:
@@ -156,6 +158,8 @@ def cheapest(tiling: Tiling, target: Target) -> Cost | None:
     flash = flash_of(target)
     has_room = flash.code_cache_bytes > LOOP_BYTES
     filters = 4 if has_room and tiling.pass_steps * tiling.batch.filters % 4 == 0 else 2
+    if tiling.op.weight_bits == 4 and any(taps % 2 for taps, _ in tiling.passes):
+        filters = 4  # a round reads whole words
     # In a small cache, a shorter loop may leave room for the weights' transform.
     unrollings = list(_unrollings(tiling, flash))[-1 if has_room else -2 :]
     costs = (Cost(tiling, Schedule(lines, filters), target) for lines in unrollings)

@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capsc.backends.arm.dsp.conv_filters import NIBBLE_BIAS
 from capsc.backends.arm.dsp.pack import channel_order
 from capsc.backends.arm.dsp.winograd.algebra import Algorithm, toom_cook
 from capsc.backends.emit.c_source import words
@@ -260,7 +261,7 @@ class Tiling:
     def group_bytes(self) -> int:
         """Bytes of flash for a group of filters: their weights, biases and multipliers."""
         taps = sum(taps * count for taps, count in self.passes)
-        return self.batch.filters * (2 * taps * self.pass_steps + 2 * WORD)
+        return self.batch.filters * (taps * self.pass_steps * self.op.weight_bits // 4 + 2 * WORD)
 
     def describe(self) -> str:
         """The layer's sizes, for the header of a routine."""
@@ -272,7 +273,10 @@ class Tiling:
 
     def pack_weights(self) -> Array:
         """uint32 [conv group, word]. For each group: [line][tap across][filter][tap along]
-        pairs of lanes, two pairs to a word as SXTB16 takes them; then each bias and multiplier."""
+        pairs of lanes, two pairs to a word as SXTB16 takes them; then each bias and multiplier.
+
+        Two such words of 4-bit weights share one, as in a direct convolution.
+        """
         op, split = self.op, self.split
         size = self.batch.filters
         starts = np.minimum(size * np.arange(self.filter_groups), split.filters - size)
@@ -281,6 +285,9 @@ class Tiling:
         weights = np.moveaxis(split.weights()[:, :, self.tap_order][channels], 1, 3)
         kinds = weights[:, : self.long_lines], weights[:, self.long_lines :, :, :, :-1]
         parts = [words(kind.reshape(-1, 2, 2).swapaxes(1, 2)) for kind in kinds]
+        if op.weight_bits == 4:
+            both = [(part + np.uint32(NIBBLE_BIAS)).reshape(-1, 2) for part in parts]
+            parts = [each[:, 0] | each[:, 1] << 4 for each in both]
         parts.append(words(np.stack([op.bias[channels], op.multiplier[channels]], -1)))
         groups = [part.reshape(len(channels), part.size // len(channels)) for part in parts]
         return np.concatenate(groups, 1).reshape(op.groups, -1)

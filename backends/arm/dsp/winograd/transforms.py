@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 
 from capsc.backends.arm.dsp import tiles
+from capsc.backends.arm.dsp.conv_filters import LOW_NIBBLES, NIBBLE_BIAS
 from capsc.backends.arm.dsp.winograd.additions import Additions, allocate
 from capsc.backends.arm.dsp.winograd.algebra import Algorithm, Matrix
 from capsc.backends.arm.dsp.winograd.tiling import WORD, Tiling
@@ -126,12 +127,10 @@ def transform_weights(f: Function, tiling: Tiling, taps: int, filters: int) -> N
     """One pass, from flash at r0 to the scratch at r1, which ends at lr. A round has `filters`."""
     code, matrix = Additions(halfwords=True), weight_matrix(tiling.algorithm, taps)
     pointer, loaded = _Pointer("r1", f, code.lines), list[str]()
+    source, bits = _weight_words(code, tiling.op.weight_bits), tiling.op.weight_bits
     for number in range(filters):
         pairs = range(number * taps, (number + 1) * taps)
-        loaded += [
-            code.define("ldr", f"[r0, #{WORD * word}]")
-            for word in range(len(loaded), pairs[-1] // 2 + 1)
-        ]
+        loaded += itertools.islice(source, pairs[-1] // 2 + 1 - len(loaded))
         values = [code.define("sxtb16", loaded[at // 2] + ", ror #8" * (at % 2)) for at in pairs]
         for point, value in enumerate(code.product(matrix, values)):
             place = pointer.at(point * tiling.point_weight_bytes + WORD * number)
@@ -139,7 +138,20 @@ def transform_weights(f: Function, tiling: Tiling, taps: int, filters: int) -> N
     pointer.move_to(WORD * filters)
     again = f.place()
     f(*_allocated(code.lines, REGISTERS[2:13]))
-    f(f"adds r0, r0, #{WORD * len(loaded)}", "cmp r1, lr", f"bne {again}b")
+    f(f"adds r0, r0, #{WORD * len(loaded) * bits // 8}", "cmp r1, lr", f"bne {again}b")
+
+
+def _weight_words(code: Additions, bits: int) -> Iterator[str]:
+    """Each word of four int8 weights from r0 on. Its code is added when it is asked for."""
+    for offset in itertools.count(0, WORD):
+        word = code.define("ldr", f"[r0, #{offset}]")
+        if bits == 8:
+            yield word
+            continue
+        for is_upper in (False, True):
+            nibbles = code.define("lsr", f"{word}, #4") if is_upper else word
+            biased = code.define("and", f"{nibbles}, {LOW_NIBBLES}")
+            yield code.define("sub", f"{biased}, #{NIBBLE_BIAS:#010x}")
 
 
 def finish_sums(f: Function, tiling: Tiling) -> None:
