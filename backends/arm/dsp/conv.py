@@ -12,6 +12,7 @@ from functools import cached_property
 from capsc.backends.api import Variant, Variants
 from capsc.backends.arm.dsp import winograd
 from capsc.backends.arm.dsp.conv_filters import Filters
+from capsc.backends.arm.dsp.conv_held import HeldFilters
 from capsc.backends.arm.dsp.conv_steps import Steps
 from capsc.backends.arm.dsp.conv_walk import Walk
 from capsc.backends.arm.dsp.pack import pack_cycles, pack_input
@@ -100,6 +101,9 @@ class _Variants:
             yield from map(self._chunks, im2col.chunks)
         if im2col.groups == im2col.phases == 1:
             yield from map(self._blocks, self._block_rows)
+            held = HeldFilters(im2col, self.steps.target)
+            if held.is_possible and not self.steps.staged:
+                yield self._by_blocks("held", held, 1)
 
     @property
     def _is_whole_words(self) -> bool:
@@ -140,17 +144,28 @@ class _Variants:
             }
             return ctx.call("conv", im2col.fields(ctx, self.steps.filters.pack()) | routines)
 
-        return self._variant(f"im2col_{chunk}", walk, cycles, _CHUNKS_BYTES, emit)
+        return self._variant(
+            f"im2col_{chunk}", walk, cycles, _CHUNKS_BYTES, emit, walk.buffer_bytes
+        )
 
     def _blocks(self, rows: int) -> Variant:
-        im2col, layer, op = self.im2col, self.im2col.layer, self.im2col.op
-        width, packer = im2col.output_width, None if self._needs_no_buffer else RowPacker(im2col)
-        strip = im2col.size(width) if packer else 0
-        calls = Counter(min(rows, layer.steps - y) * width for y in range(0, layer.steps, rows))
+        im2col, height, width = self.im2col, self.im2col.layer.steps, self.im2col.output_width
+        calls = Counter(min(rows, height - y) * width for y in range(0, height, rows))
+        strip = self._strip_bytes
         uneven = 0 if strip == width * im2col.window_step else strip
         walk = Walk(self.steps, calls, "conv_block_multiply_fn", rows * strip, uneven)
+        return self._by_blocks(f"rows_{rows}", walk, rows)
+
+    @property
+    def _strip_bytes(self) -> int:
+        """The im2col buffer for one whole row."""
+        return 0 if self._needs_no_buffer else self.im2col.size(self.im2col.output_width)
+
+    def _by_blocks(self, name: str, walk: Walk | HeldFilters, rows: int) -> Variant:
+        im2col, layer, op = self.im2col, self.im2col.layer, self.im2col.op
+        packer = None if self._needs_no_buffer else RowPacker(im2col)
         row_cycles = _ROW_CYCLES + (op.window[0] * packer.cycles if packer else 0)
-        cycles = layer.steps * row_cycles + calls.total() * _BLOCK_CYCLES
+        cycles = layer.steps * row_cycles + -(-layer.steps // rows) * _BLOCK_CYCLES
 
         def emit(ctx: EmitContext) -> str:
             fields: dict[str, Field] = {
@@ -159,35 +174,38 @@ class _Variants:
                 "scratch": ctx.scratch.offset,
                 "pack": packer.routine().define(ctx, "pack") if packer else None,
                 "multiply": walk.routine().define(ctx, "multiply"),
-                "weights": ctx.array("weights", self.steps.filters.pack()[0]),
+                "weights": ctx.array("weights", walk.filters.pack()[0]),
                 "block_rows": rows,
                 "output_height": layer.steps,
-                "output_width": width,
+                "output_width": im2col.output_width,
                 "height": layer.input_shapes[0][1],
                 "window_height": op.window[0],
                 "stride_y": op.strides[0],
                 "dilation_y": op.dilations[0],
                 "top": op.pads[0],
                 "cell_bytes": 2 * im2col.inputs,
-                "strip_bytes": strip,
+                "strip_bytes": self._strip_bytes,
             }
             return ctx.call("conv_block", fields)
 
-        return self._variant(f"rows_{rows}", walk, cycles, _BLOCKS_BYTES, emit, rows)
+        return self._variant(
+            name, walk, cycles, _BLOCKS_BYTES, emit, rows * self._strip_bytes, rows
+        )
 
     def _variant(
         self,
         name: str,
-        walk: Walk,
+        walk: Walk | HeldFilters,
         driver_cycles: float,
         driver_bytes: int,
         emit: Callable[[EmitContext], str],
+        buffer_bytes: int = 0,
         rows: int = 1,
     ) -> Variant:
         staged, stalls = self.steps.staged, round(walk.stalls(driver_bytes))
         return Variant(
             id=name + "_staged" * staged,
-            scratch_bytes=walk.buffer_bytes + staged * self.steps.filters.group_bytes(staged),
+            scratch_bytes=buffer_bytes + staged * self.steps.filters.group_bytes(staged),
             cycles=round(driver_cycles + walk.cycles) + stalls,
             stall_cycles=stalls,
             emit=emit,

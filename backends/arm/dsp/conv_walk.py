@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from capsc.backends.arm.dsp.conv_filters import Filters
 from capsc.backends.arm.dsp.conv_steps import SUMS, Steps
 from capsc.backends.arm.dsp.conv_tile import Tile
 from capsc.backends.arm.dsp.tiles import W, X
@@ -44,8 +45,12 @@ class Walk:
     on evenly."""
 
     @property
+    def filters(self) -> Filters:
+        return self.steps.filters
+
+    @property
     def im2col(self) -> Im2col:
-        return self.steps.filters.im2col
+        return self.filters.im2col
 
     @property
     def flash(self) -> Flash:
@@ -61,7 +66,7 @@ class Walk:
     @cached_property
     def cycles(self) -> float:
         """For the whole layer, if flash never waited."""
-        filters, tiles = self.steps.filters, self._likely_tiles
+        filters, tiles = self.filters, self._likely_tiles
         pair, odd = tiles[max(tiles)].cycles, tiles[min(tiles)].cycles
         group = sum(n * (run // 2 * pair + run % 2 * odd) for run, n in self.runs.items())
         group += _GROUP_CYCLES * sum(self.runs.values())
@@ -70,7 +75,7 @@ class Walk:
 
     def stalls(self, driver_bytes: int) -> float:
         """The cycles that the layer waits for its filters, and for code that the driver evicts."""
-        filters, flash, calls = self.steps.filters, self.flash, sum(self.calls.values())
+        filters, flash, calls = self.filters, self.flash, sum(self.calls.values())
         size, groups = filters.group_bytes(staged=False), filters.groups * self.im2col.groups
         if flash.holds_constants(groups * size):
             reading = flash.read_stalls(groups * size)
@@ -128,14 +133,16 @@ class Walk:
 
     def _write(self, tiles: dict[int, Tile]) -> tuple[Function, int]:
         """The function, and the bytes of its loop over groups."""
-        f, im2col, lanes = self._function(), self.im2col, self.steps.filters.lanes
-        f(f"str {X}, {f.slot('first window')}")
+        f, im2col, lanes = self._function(), self.im2col, self.filters.lanes
+        if not self._stages_after_buffer:
+            f(f"str {X}, {f.slot('first window')}")
         if self.strip_bytes:
             f(f"str r3, {f.slot('pixels')}")
         elif 2 in tiles:
             f.set("r4", im2col.window_step)
             f("subs r3, r3, #1", f"mla r3, r3, r4, {X}", f"str r3, {f.slot('last window')}")
         f.set("r3", im2col.outputs - lanes)
+        f.add(X, X, self.buffer_bytes if self._stages_after_buffer else 0)
         outside, group = f.code_bytes, f.place()
         f(f"str r2, {f.slot('output')}")
         if im2col.outputs > lanes:
@@ -152,16 +159,22 @@ class Walk:
             self._next_group(f, group)
         return f, f.code_bytes - outside
 
+    @property
+    def _stages_after_buffer(self) -> bool:
+        """If so, X points to the staged filters between groups, and no slot need keep it."""
+        return self.steps.staged and self.buffer_bytes > 0
+
     def _stage(self, f: Function) -> None:
         f.comment("Copy this group's filters to RAM")
-        if self.buffer_bytes:
-            f.add(X, X, self.buffer_bytes)
-        else:
+        if not self._stages_after_buffer:
             f(f"ldr {X}, {f.fifth_argument()}")
-        self.steps.filters.stage(f, W, X)
+        self.filters.stage(f, W, X)
         f(f"str {W}, {f.slot('next filters')}")
-        f.add(W, X, -self.steps.filters.group_bytes(staged=True))
-        f(f"ldr {X}, {f.slot('first window')}")
+        f.add(W, X, -self.filters.group_bytes(staged=True))
+        if self._stages_after_buffer:
+            f.add(X, W, -self.buffer_bytes)
+        else:
+            f(f"ldr {X}, {f.slot('first window')}")
 
     def _rows(self, f: Function, tiles: dict[int, Tile]) -> None:
         width = self.im2col.output_width
@@ -209,10 +222,10 @@ class Walk:
         f(f"str r2, {f.slot('output')}")
 
     def _next_group(self, f: Function, label: int) -> None:
-        filters, size = self.steps.filters, self.im2col.op.bits // 8
+        filters, size = self.filters, self.im2col.op.bits // 8
         f.comment("The next group of channels")
         f(f"ldr r3, {f.slot('channels left')}", f"ldr r2, {f.slot('group output')}")
-        f(f"ldr {X}, {f.slot('first window')}")
+        f(f"mov {X}, {W}" if self._stages_after_buffer else f"ldr {X}, {f.slot('first window')}")
         if self.steps.staged:
             f(f"ldr {W}, {f.slot('next filters')}")
         else:
@@ -225,7 +238,7 @@ class Walk:
             f(f"bge {label}b")
 
     def _function(self) -> Function:
-        filters, op = self.steps.filters, self.im2col.op
+        filters, op = self.filters, self.im2col.op
         _, arguments = multiply_signature(not self.buffer_bytes)
         sums = "64-bit sums, each low word first" if op.weight_bits == 16 else "sums"
         paired = "; until rounding, an odd channel's is 256 times its sum plus its neighbour's"
