@@ -25,8 +25,8 @@ BUILDS_16BIT = BUILDS | {ops.QConv: 2}
 """The int16 convolutions have fewer paths than the int8 ones."""
 LAYERS = {ops.QRouting: 6, ops.QRunningAveragePool: 4, ops.QRunningMaxPool: 4}
 """In one build, for the ops that are slow to run. Any other gets 12."""
-BRIEF = ("specialized.", "v6m.recurrent", "v6m.routing")
-"""Unrolled code is slow to compile. These get one build of 4 layers, and test_specialized.py."""
+BRIEF = ("scalar.", "specialized.", "v6m.recurrent", "v6m.routing")
+"""Unrolled code is slow to compile. These get one build of 4 layers, and their own test files."""
 MOST_DRAWS = 2000
 
 

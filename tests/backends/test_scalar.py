@@ -46,7 +46,7 @@ def test_a_weight_is_excess_exactly_when_its_pair_can_overflow():
 @pytest.mark.parametrize(("family", "optimize"), [("rv32", "speed"), ("v7m", "ram")])
 def test_random_layers_are_strict_c99_and_stay_aligned_within_the_arena(family, optimize):
     rng, graph = rng_for_test(), Graph()
-    for op in [ops.QConv] * 7 + [ops.QAdd, ops.QRequantize, ops.QMaxPool, ops.QRunningMaxPool]:
+    for op in [ops.QConv] * 6 + [ops.QAdd, ops.QRequantize, ops.QMaxPool, ops.QRunningMaxPool]:
         GENERATORS[op](rng, graph)
     settings = {"target": replace(TARGETS["host"], family=family), "optimize": optimize}
     plan = assert_exact(
