@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from capsc.backends.arm.dsp import Dsp, winograd
+from capsc.backends.arm.dsp import Dsp
 from capsc.backends.arm.dsp.winograd.algebra import MOST_POINTS, toom_cook
 from capsc.compiler import pipeline
 from capsc.ir.plan import layers_of
@@ -14,53 +14,15 @@ from capsc.ir.targets import TARGETS
 from support import layers
 from support.integer import Graph, assert_exact, stimuli
 from support.networks import chain
-from support.seeds import ROUNDS, pick, rng_for_test
+from support.plain_plan import plan_plainly
+from support.seeds import ROUNDS, rng_for_test
+from support.winograd import force, random_tilings, tilings
 
 SIZES = [(m, r) for r in range(2, 6) for m in range(2, min(MOST_POINTS + 2 - r, 7))]
 
 
-def tilings(layer, target="cortex-m4"):
-    return list(winograd.variants(layer, layer.op, TARGETS[target]))
-
-
-def force(monkeypatch, choose):
-    """Give each layer the tiling that `choose` picks of its own."""
-    usual = Dsp.variants
-
-    def variants(backend, layer):
-        chosen = replace(choose(tilings(layer, backend.target.name), layer), cycles=0)
-        return [chosen, *(replace(v, cycles=1 << 40) for v in usual(backend, layer)[:1])]
-
-    monkeypatch.setattr(Dsp, "variants", variants)
-
-
-def random_layer(rng):
-    """An op that has a tiling, and the shape of its input."""
-    while True:
-        groups, weight_bits = pick(rng, 1, 1, 1, 2), pick(rng, 8, 8, 4)
-        op = layers.conv(
-            rng,
-            groups * pick(rng, 1, 2, 3, 4, 6, 8, 11, 12, 40),
-            groups * pick(rng, 3, 4, 5, 8, 10),
-            pick(rng, (3, 3), (1, 5), (7, 2), layers.pair(rng, 1, 5), layers.pair(rng, 1, 9)),
-            bits=pick(rng, 8, 8, 16),
-            largest=pick(rng, 127, 128) if weight_bits == 8 else 7,
-            weight_bits=weight_bits,
-            groups=groups,
-            strides=pick(rng, (1, 1), (2, 2), layers.pair(rng, 1, 3)),
-            dilations=pick(rng, (1, 1), (1, 1), layers.pair(rng, 1, 3)),
-            pads=pick(rng, (0, 0, 0, 0), layers.pair(rng, -1, 3) + layers.pair(rng, -1, 3)),
-        )
-        extra = rng.integers([9, 22]).tolist()
-        size = [max(op.span(a) - op.pads[a] - op.pads[a + 2], 2) + extra[a] for a in (0, 1)]
-        shape, graph = (1, *size, op.weights.shape[3] * groups), Graph()
-        graph.add(op, graph.input(shape))
-        if op.macs(shape) < 400_000 and tilings(layers_of(graph.builder.graph)[0]):
-            return op, shape
-
-
-def assert_exact_by_winograd(model, target, **options):
-    plan = assert_exact(model, target, {"ram": 1 << 24}, **options)
+def assert_exact_by_winograd(model, target, ram=1 << 24, **options):
+    plan = assert_exact(model, target, {"ram": ram}, **options)
     assert all("winograd" in variant.id for variant in plan.variants.values())
 
 
@@ -76,11 +38,7 @@ def test_the_matrices_give_the_filter_times_the_scale(outputs, taps):
 @pytest.mark.parametrize("number", range(ROUNDS))
 @pytest.mark.parametrize("target", ["cortex-m4", "cortex-m7"])
 def test_any_tiling_of_any_layer_equals_the_reference(target, number, monkeypatch):
-    rng, graph = rng_for_test(), Graph()
-    for op, shape in (random_layer(rng) for _ in range(12)):
-        graph.add(op, graph.input(shape))
-    force(monkeypatch, lambda found, _: pick(rng, *found))
-    assert_exact_by_winograd(graph.model(), target)
+    assert_exact_by_winograd(random_tilings(monkeypatch, rng_for_test(), 10), target)
 
 
 def test_each_algorithm_is_exact_at_the_extremes_of_its_operands(monkeypatch):
@@ -94,7 +52,8 @@ def test_each_algorithm_is_exact_at_the_extremes_of_its_operands(monkeypatch):
             y = graph.add(replace(op, weights=weights, weight_bits=bits), x)
             wanted[y] = f"winograd_{outputs}_{taps}_down"
     force(monkeypatch, lambda found, x: next(v for v in found if wanted[x.output] in v.id))
-    assert_exact_by_winograd(graph.model(), "cortex-m33")
+    plan_plainly(monkeypatch)
+    assert_exact_by_winograd(graph.model(), "cortex-m33", ram=None)
 
 
 def test_4_bit_weights_take_half_the_flash_and_no_more_time():

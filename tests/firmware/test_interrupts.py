@@ -19,7 +19,9 @@ from support import layers, tool
 from support.boards import BOARD
 from support.integer import Graph, assert_exact, stimuli
 from support.plain_plan import plan_plainly
+from support.seeds import rng_for_test
 from support.spread import kernel_of, spread
+from support.winograd import random_tilings
 
 # Firmware that traps unaligned accesses must tell its compiler.
 FLAGS = (str(BOARD / "interrupts.c"), "-Wl,--wrap=model_run", "-mno-unaligned-access")
@@ -52,6 +54,13 @@ def test_tuned_kernels_stay_exact(target, prefixes, monkeypatch):
     plan = assert_exact_when_interrupted(spread(backend, tuned), target, monkeypatch)
     ran = {kernel_of(variant) for variant in plan.variants.values()}
     assert len(ran & {kernel.name for kernel in tuned}) >= 0.75 * len(tuned) > 0
+
+
+def test_winograd_stays_exact(monkeypatch):
+    """The generators' layers are too small for it to pay."""
+    model = random_tilings(monkeypatch, rng_for_test(), 10)
+    plan = assert_exact_when_interrupted(model, "cortex-m4", monkeypatch)
+    assert all("winograd" in variant.id for variant in plan.variants.values())
 
 
 @pytest.mark.parametrize(

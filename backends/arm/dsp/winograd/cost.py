@@ -44,7 +44,7 @@ _INSTRUCTION_BYTES = 3.7
 """The mean in a transform."""
 _PASS_CODE_BYTES, _GROUP_CODE_BYTES, _DRIVER_CODE_BYTES = 200, 160, 1000
 """The pointers' code in a pass and round the passes; and the C, packing and the input transform."""
-_UNROLLED_SHARE = 0.08
+_UNROLLED_SHARE = 0.04
 """Unrolling beyond LOOP_BYTES may add this share of the layer's weights to the flash."""
 
 
