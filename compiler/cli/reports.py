@@ -258,7 +258,9 @@ def _caches(board: BoardSpec) -> str:
 
 
 def _bytes(total: int | None, main: str, rest: int | None, what: str) -> str:
-    return f"{total:,} bytes: {main}, {rest:,} of {what}" if total else f"{main}, plus {what}"
+    if total:
+        return f"{total:,} bytes: {main}, {rest:,} of {what}"
+    return f"{main.replace(' of ', ' bytes of ', 1)}, plus {what}"
 
 
 def _squeeze(shape: Sequence[int]) -> list[int]:

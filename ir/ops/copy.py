@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import onnx_ir as ir
 
 from capsc.ir.graph import Array, Shape
+from capsc.ir.ops.base import op_of
 from capsc.ir.ops.integer import IntegerOp
 
 
@@ -57,3 +59,8 @@ class QCopy(IntegerOp):
         strides = [each * x.itemsize for each in (x[0].size, *self.strides)]
         view = np.ndarray((len(x), *self.extents), x.dtype, x, self.start * x.itemsize, strides)
         return view.copy().reshape(len(x), *self.shape)
+
+
+def only_moves(node: ir.Node) -> bool:
+    """Whether a node of an integer graph rearranges its input, and changes no value."""
+    return node.op_type == "Reshape" or isinstance(op_of(node), QCopy)

@@ -15,7 +15,7 @@ from capsc.ir.editing import remove_unused, sole_consumer
 from capsc.ir.graph import Array, Shape, activations, name_of, shape_of, tensors
 from capsc.ir.graph_builder import GraphBuilder
 from capsc.ir.ops import IntegerOp, QConcat, QCopy, QPushState, QReadState, QWriteState, op_of
-from capsc.ir.ops.copy import positions
+from capsc.ir.ops.copy import only_moves, positions
 from capsc.ir.ports import Port, port_of, set_port
 from capsc.ir.quantization import set_qparams
 from capsc.ir.state import State, port_outputs, set_states, states_of
@@ -50,7 +50,7 @@ class _History:
 def _history(state: State) -> _History | None:
     """Whether the state only carries the older frames of a window over to the next run."""
     kept = state.input
-    while (node := sole_consumer(kept)) and _only_moves(node):
+    while (node := sole_consumer(kept)) and only_moves(node):
         kept = node.outputs[0]
     if not node or not isinstance(op := op_of(node), QConcat) or len(activations(node)) != 2:
         return None
@@ -68,16 +68,12 @@ def _history(state: State) -> _History | None:
     return _History(node, frames, push)
 
 
-def _only_moves(node: ir.Node) -> bool:
-    return node.op_type == "Reshape" or isinstance(op_of(node), QCopy)
-
-
 def _positions_in(source: ir.Value, value: ir.Value) -> Array | None:
     """Where each element of `value` lies in `source`, if it is only a copy of some of that."""
     if value is source:
         return positions(shape_of(value)).ravel()
     node = value.producer()
-    if not node or not _only_moves(node):
+    if not node or not only_moves(node):
         return None
     index, op = _positions_in(source, activations(node)[0]), op_of(node)
     return index[op.index().ravel()] if index is not None and isinstance(op, QCopy) else index

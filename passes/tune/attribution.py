@@ -19,7 +19,8 @@ import onnx_ir as ir
 from capsc.ir.builder import qparams
 from capsc.ir.data import Samples
 from capsc.ir.graph import Array, activations, dtype_of, name_of, shape_of, tensors
-from capsc.ir.ops import IntegerOp, QConcat, QCopy, op_of, to_proto
+from capsc.ir.ops import IntegerOp, QConcat, op_of, to_proto
+from capsc.ir.ops.copy import only_moves
 from capsc.ir.outputs import describe_outputs
 from capsc.ir.plan import layers_of
 from capsc.ir.quantization import QuantParams
@@ -187,7 +188,7 @@ def _counterparts(source: ir.Model, integer: ir.Model) -> dict[str, tuple[str, s
 
 def _origin(value: ir.Value) -> ir.Value:
     """The input or the computed tensor of which this is a copy."""
-    while (node := value.producer()) and _only_moves(node):
+    while (node := value.producer()) and only_moves(node):
         value = activations(node)[0]
     return value
 
@@ -200,10 +201,6 @@ def _writers(values: Iterable[ir.Value]) -> set[str]:
         if isinstance(op_of(node), QConcat):
             names |= _writers(activations(node))
     return names
-
-
-def _only_moves(node: ir.Node) -> bool:
-    return node.op_type == "Reshape" or isinstance(op_of(node), QCopy)
 
 
 def _tapped(source: ir.Model, names: Collection[str]) -> onnx.ModelProto:
