@@ -33,6 +33,7 @@ def test_layers_too_wide_for_an_immediate_offset_equal_the_reference(target):
     for largest in (5, 127):
         wide_input = layers.conv(rng, 700, 5, (3, 2), largest=largest, strides=(1, 2))
         graph.add(wide_input, graph.input((1, 3, 9, 700)))
+    graph.add(layers.conv(rng, 300, 3, (3, 3), largest=128), graph.input((1, 3, 5, 300)))
     graph.add(layers.conv(rng, 3, 4100, (1, 1)), graph.input((1, 1, 5, 3)))
     wide_depthwise = layers.conv(rng, 2100, 2100, (2, 2), bits=16, groups=2100)
     graph.add(wide_depthwise, graph.input((1, 2, 6, 2100)))

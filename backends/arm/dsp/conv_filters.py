@@ -5,6 +5,7 @@ last group overlaps the one before it. A group's words are its biases, its multi
 weights of each step. A step is two neighbouring values of a window.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -73,7 +74,8 @@ class Filters:
         The second pixel's input in one of them is the first pixel's in the next, and stays loaded.
         """
         taps, rest = divmod(4 * self.steps, self.im2col.window_step)
-        in_reach = 4 * self.steps + self.im2col.window_step <= LARGEST_OFFSET
+        # A load beyond the reach of an offset takes an ADD. A chain can afford one, for its last.
+        in_reach = (taps - 1) * self.im2col.window_step < LARGEST_OFFSET
         return taps if in_reach and not rest and taps <= _LONGEST_CHAIN else 1
 
     def input_offset(self, step: int) -> int:
@@ -105,10 +107,11 @@ class Filters:
 
     @cached_property
     def lanes(self) -> int:
-        """The channels in a group."""
+        """The channels in a group. Unpaired, they are as few as need no more groups."""
         if self.is_paired:
             return 2 if self.im2col.outputs == 2 and self.stored is Coding.PAIRS else 4
-        return min(2 if self.stored is Coding.HALFWORDS else 4, self.im2col.outputs)
+        outputs, most = self.im2col.outputs, 2 if self.stored is Coding.HALFWORDS else 4
+        return math.ceil(outputs / math.ceil(outputs / most))
 
     @property
     def groups(self) -> int:

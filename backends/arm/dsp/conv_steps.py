@@ -95,7 +95,8 @@ class Steps:
             self._step(f, block, weights, inputs, start if step == steps[0] else self.sums)
             if (step + 1) % self.unit == 0:
                 held.clear()
-        return "\n".join(f.aside(lambda: self._allocate(f, block))).splitlines()
+        lines = "\n".join(f.aside(lambda: self._allocate(f, block))).splitlines()
+        return _with_whole_runs(lines)
 
     @property
     def _loads(self) -> float:
@@ -152,3 +153,14 @@ class Steps:
             weights_of = list(zip(weights, lanes, strict=False))
         for w, lane in weights_of:
             multiply(w, lane)
+
+
+def _with_whole_runs(lines: list[str]) -> list[str]:
+    """The ADD that brings a far operand within reach goes before its run of loads, not inside."""
+    ordered: list[str] = []
+    for line in lines:
+        place = len(ordered)
+        while line.startswith("add") and place and ordered[place - 1].startswith("ldr"):
+            place -= 1
+        ordered.insert(place, line)
+    return ordered
