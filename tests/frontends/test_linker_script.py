@@ -1,4 +1,6 @@
+import random
 import subprocess
+from contextlib import suppress
 
 import pytest
 from elftools.elf.elffile import ELFFile
@@ -6,6 +8,7 @@ from elftools.elf.elffile import ELFFile
 from capsc.frontends.linker_script import read_linker_script
 from capsc.ir.errors import CapscError, CapscWarning
 from support import tool
+from support.mutations import mutate_text
 
 SCRIPT = """\
 /* MEMORY { OLD (rw) : ORIGIN = 0, LENGTH = 9M } */
@@ -158,3 +161,13 @@ def test_the_arena_and_the_weights_go_where_gnu_ld_puts_them(tmp_path, sections,
         ("model_rt_layer0_weights", script.regions_of("weights")),
     ):
         assert 0 <= at[symbol] - regions[0].origin < regions[0].length, symbol
+
+
+@pytest.mark.filterwarnings("ignore::capsc.CapscWarning")
+def test_a_mutated_script_is_read_or_refused(tmp_path):
+    lengths = set()
+    for seed in range(300):
+        with suppress(CapscError):
+            script = read(tmp_path, mutate_text(random.Random(seed), SCRIPT + SECTIONS))
+            lengths |= {region.length for region in script.regions_of("arena", None, "model")}
+    assert 62 * 1024 in lengths and min(lengths) >= 0
