@@ -34,7 +34,8 @@ def choose_blocks(options: Options, plan: Plan, limit: float, byte_cycles: float
         sizes = [size for size in sizes if least <= size <= room]
         tried = sizes[:: -math.ceil(len(sizes) / _MOST_SCRATCH_SIZES) or None]
         fitting = [_fill(options, layers, size, room - size, byte_cycles) for size in tried]
-        choice |= min(fitting, key=lambda each: _price(each, byte_cycles), default=planned)
+        cheapest = min(fitting, key=lambda each: _price(each, byte_cycles), default=planned)
+        choice |= cheapest
     return choice
 
 

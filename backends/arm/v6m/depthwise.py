@@ -79,7 +79,7 @@ class _Depthwise:
 
     @property
     def taps(self) -> int:
-        return self.filters.shape[1]
+        return int(self.filters.shape[1])
 
     @cached_property
     def weight_pairs(self) -> Array:

@@ -29,7 +29,7 @@ def packed(pairs: Array, bits: int) -> Array:
     Each weight is made unsigned. A word has the first of each pair in its upper half.
     """
     fields = pairs.astype(np.int64).reshape(*pairs.shape[:-2], -1, 16 // bits, 2) + (1 << bits - 1)
-    shifts = bits * np.arange(16 // bits)[:, None] + [16, 0]
+    shifts = bits * np.arange(16 // bits)[:, None] + np.array([16, 0])
     return np.asarray((fields << shifts).sum((-2, -1)), np.uint32)
 
 
