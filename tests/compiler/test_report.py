@@ -80,10 +80,10 @@ def test_the_page_has_every_layer_and_needs_nothing_else(small):
     assert not re.search(r"<script|src=|href=|url\(|@import", html)
 
 
-def test_the_estimate_is_near_the_modelled_cycles(small):
+def test_the_estimate_is_near_the_predicted_cycles(small):
     build = capsc.load(small / "out")
     estimate = sum(layer["estimated_cycles"] for layer in build.layers)
-    assert estimate == pytest.approx(build.profile().cycles, rel=0.25)
+    assert estimate == pytest.approx(build.profile(board="nucleo-l4r5zi").cycles, rel=0.25)
 
 
 def test_the_report_names_its_sources_and_carries_warnings_that_the_caller_filtered(tmp_path):
