@@ -41,8 +41,8 @@ _REQUANTIZE_CYCLES = 7
 """A value: 1.2 to load it, its zero point, LSL, SMMLAR, SSAT, a store, and a share of the loop."""
 _TABLE_CYCLES = 3.6
 """A value: two loads, a store, and a share of their runs and of the loop."""
-_CURVE_CYCLES = 40
-"""A value: the loop's 34 or so instructions, two runs of loads and a taken branch, rounded up."""
+_CURVE_CYCLES = 29
+"""A value: the loop's 25 instructions, two runs of loads and a taken branch."""
 _COPY_CYCLES = 2.6
 """A value or a word: a load, a store, and a share of the run and of the loop."""
 
@@ -259,41 +259,52 @@ def table(layer: Layer, op: QTable) -> Variants:
 
 
 def curve(layer: Layer, op: QCurve) -> Variants:
-    last, count = len(op.table) - 1, _step_values(layer)
-    size, sign, e, near, far = _VALUES[:5]
-    origin, end = _WEIGHTS
+    """The magnitude is normalised as a float is: exponent and top bits pick the knot."""
+    last, count, precision = len(op.table) - 1, _step_values(layer), op.precision
+    size, sign, zeros, near, far, top = _VALUES
+    (origin, end), mask = _WEIGHTS, "r11"
     f = nest.function(
         f"Maps {count} int16 values to int{op.bits}, by interpolating between {last + 1} knots.",
         {
-            size: "the value's magnitude, then its distance past the nearer knot",
+            size: "the value's magnitude, normalised; then its place between the knots, in Q31",
             sign: "its sign, as 1 or -1",
-            e: "log2 of the distance between knots there",
+            zeros: "the leading zeros that normalising removes",
             f"{near} {far}": "the knots towards and away from zero: indices, then entries",
+            top: "the knots before the octave that would have no leading zeros",
             origin: "the index of the knot for 0",
             end: "the last index",
+            mask: "all bits but the sign",
         },
         "the int16 table",
     )
+    f.set(top, 31 - precision << precision)
     f.set(origin, op.origin)
     f.set(end, last)
+    f.set(mask, (1 << 31) - 1)
     f.set("lr", count)
-    again = f.place()
+    again, outside, done = f.place(), f.label(), f.label()
     f.comment("Find the knots on either side")
     f(f"ldrsh {size}, [{A}], #2", f"asr {sign}, {size}, #31", f"orr {sign}, {sign}, #1")
-    f(f"mul {size}, {size}, {sign}", f"clz {e}, {size}", f"rsb {e}, {e}, #{31 - op.precision}")
-    f(f"usat {e}, #5, {e}", f"lsr {near}, {size}, {e}", f"lsl {far}, {near}, {e}")
-    f(f"sub {size}, {size}, {far}", f"add {near}, {near}, {e}, lsl #{op.precision}")
-    f(f"mla {near}, {near}, {sign}, {origin}", f"add {far}, {near}, {sign}")
-    for entry in (near, far):
-        f(f"usat {entry}, #31, {entry}", f"cmp {entry}, {end}", "it gt", f"movgt {entry}, {end}")
+    f(f"mul {size}, {size}, {sign}", f"orr {zeros}, {size}, #{1 << precision}")
+    f(f"clz {zeros}, {zeros}", f"lsl {size}, {size}, {zeros}")
+    f(f"sub {near}, {top}, {zeros}, lsl #{precision}")
+    f(f"add {near}, {near}, {size}, lsr #{31 - precision}", f"mla {near}, {near}, {sign}, {origin}")
+    f(f"add {far}, {near}, {sign}, asr #1", f"cmp {far}, {end}", f"bhs {outside}f")
+    f(f"add {far}, {near}, {sign}")
     f(*(f"ldrsh {entry}, [{B}, {entry}, lsl #1]" for entry in (near, far)))
     f.comment("Interpolate, round and store")
-    f(f"sub {far}, {far}, {near}", f"mul {far}, {far}, {size}", f"add {far}, {far}, {far}")
-    f(f"asr {far}, {far}, {e}", f"add {far}, {far}, #1", f"add {near}, {near}, {far}, asr #1")
+    f(f"and {size}, {mask}, {size}, lsl #{precision}", f"sub {far}, {far}, {near}")
+    f(f"add {far}, {far}, {far}", f"smmlar {near}, {far}, {size}, {near}")
+    found = f.place()
     f.add(near, near, 1 << op.table_shift >> 1)
     f(f"ssat {near}, #{op.bits}, {near}" + f", asr #{op.table_shift}" * bool(op.table_shift))
     nest.store(f, near, op.bits // 8)
-    f("subs lr, lr, #1", f"bne {again}b")
+    f("subs lr, lr, #1", f"bne {again}b", f"b {done}f")
+    f.place(outside)
+    f.comment("Beyond the table, take the entry at its nearer end")
+    f(f"usat {near}, #31, {near}", f"cmp {near}, {end}", "it gt", f"movgt {near}, {end}")
+    f(f"ldrsh {near}, [{B}, {near}, lsl #1]", f"b {found}b")
+    f.place(done)
     return nest.kernel(layer, f, _CURVE_CYCLES * count, op.table)
 
 
