@@ -33,7 +33,7 @@ def test_the_input_of_a_global_pool_is_never_held_whole():
     graph.add(QAveragePool(size=(20, 10), **layers.requantization(rng, 25000, 1, 8)), x)
     model = graph.model()
     run_pools_by_rows(model)
-    _, plan = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"]))
+    _, plan = pipeline.emit(model, pipeline.Settings(TARGETS["cortex-m4"], optimize="ram"))
     assert plan.buffer(x).size == 10 * 64
     feeds = stimuli(model)
     with device(model, "cortex-m4") as loaded:
@@ -50,7 +50,7 @@ def test_a_residual_block_and_its_pool_run_in_the_convolutions_rows(target):
         QMaxPool(size=(3, 3), strides=(2, 2), pads=same), graph.add(layers.weighted_sum(rng), y, x)
     )
     model = graph.model()
-    program, plan = pipeline.emit(model, pipeline.Settings(TARGETS[target]))
+    program, plan = pipeline.emit(model, pipeline.Settings(TARGETS[target], optimize="ram"))
     held = [plan.buffer(layer.output).size // (21 * 16) for layer in plan.layers[:3]]
     assert (held, shape_of(pooled)) == ([3, 1, 3], (1, 12, 11, 16))
     assert ("sel " in program.files.get("model_kernels.S", "")) == (target == "cortex-m4")

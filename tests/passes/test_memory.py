@@ -47,7 +47,7 @@ def test_fused_and_overlapped_buffers_give_the_references_bytes(seed):
 
 def test_the_checker_catches_a_line_buffer_that_is_one_row_short():
     model = chain(1, 16, 16, 1)
-    plan = planner(model).fastest()
+    plan = planner(model).smallest()
     middle = plan.layers[0].output
     lines = plan.buffers[middle]
     short = {**plan.buffers, middle: Buffer(lines.offset, lines.size - 24 * 16)}
@@ -56,8 +56,13 @@ def test_the_checker_catches_a_line_buffer_that_is_one_row_short():
 
 
 def test_wide_tensors_between_narrow_ones_never_exist_whole():
-    plan = planner(chain(1, 32, 32, 1)).fastest()
-    assert [plan.buffers[layer.output].size for layer in plan.layers[:2]] == [3 * 24 * 32] * 2
+    plans = planner(chain(1, 32, 32, 1))
+    smallest, fastest = (
+        [plan.buffers[layer.output].size // (24 * 32) for layer in plan.layers[:2]]
+        for plan in (plans.smallest(), plans.fastest())
+    )
+    assert smallest == [3, 3]
+    assert max(fastest) <= 12, "blocks of rows leave half of the 24 out"
 
 
 def test_an_output_overlaps_its_input():
