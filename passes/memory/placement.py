@@ -63,8 +63,15 @@ class _Packer:
         first = np.array([each.birth.min() for each in lifetimes])
         last = np.array([each.death.max() for each in lifetimes])
         reaches = last[:, None] + 1 >= first
+        last_birth = np.array([each.birth.max() for each in lifetimes])
+        first_death = np.array([each.death.min() for each in lifetimes])
+        outlasts = first_death[:, None] >= last_birth
+        every_part_meets = (outlasts & outlasts.T).tolist()  # the usual case, and a quick one
         for i, j in np.argwhere(np.triu(reaches & reaches.T, 1)).tolist():
-            if self.sizes[i] and self.sizes[j] and (found := clash(lifetimes[i], lifetimes[j])):
+            if not (self.sizes[i] and self.sizes[j]):
+                continue
+            whole = (-self.sizes[j], self.sizes[i])
+            if found := whole if every_part_meets[i][j] else clash(lifetimes[i], lifetimes[j]):
                 self.clashes[j][i], self.clashes[i][j] = found, (-found[1], -found[0])
 
     def pack(self, order: list[int]) -> _Packing:

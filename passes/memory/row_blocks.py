@@ -42,13 +42,14 @@ def choose_blocks(options: Options, plan: Plan, limit: float, byte_cycles: float
 def _groups(plan: Plan) -> Iterator[tuple[Sequence[Layer], int]]:
     """The layers of each fusion group, and the most bytes of tensors in use while it runs."""
     start = 0
+    spans = [(int(x.birth.min()), int(x.death.max()), x) for x in plan.lifetimes.values()]
     for group in plan.groups:
         end = start + 2 * len(group.schedule)
         live = []
-        for each in plan.lifetimes.values():
+        for each in (x for first, last, x in spans if first < end and last >= start):
             sizes = np.diff(each.edges) * ((each.birth < end) & (each.death >= start))
             live.append(Lifetime(np.concatenate([[0], sizes.cumsum()]), each.birth, each.death))
-        yield group.layers, peak(live)
+        yield group.layers, peak(live) if live else 0
         start = end
 
 
