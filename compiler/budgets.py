@@ -52,7 +52,13 @@ def from_script(settings: Settings, script: LinkerScript) -> Settings:
         ram = max(rams[0].length - (flash or 0) * bool(shared), 0)
     unsplit = shared[0] if shared and settings.ram is None and settings.flash is None else None
     flash = room if flash is None else flash
-    return dataclasses.replace(settings, ram=ram, flash=flash, shared_region=unsplit)
+    return dataclasses.replace(
+        settings,
+        ram=ram,
+        ram_is_whole_region=settings.ram is None,
+        flash=flash,
+        shared_region=unsplit,
+    )
 
 
 def _warn(message: str) -> None:

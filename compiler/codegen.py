@@ -64,8 +64,10 @@ def _plan(planner: Planner, settings: Settings) -> Plan:
     budget, stack = settings.ram, settings.backend.stack_bytes
     if settings.optimize == "ram":
         plan = planner.smallest()
+    elif budget is None or settings.ram_is_whole_region:
+        plan = planner.balanced()
     else:
-        plan = planner.balanced() if budget is None else planner.fastest()
+        plan = planner.fastest()
     if budget is None or plan.ram_bytes + stack <= budget:
         return plan
     if fitting := planner.within(budget - stack - plan.state.size):

@@ -29,6 +29,8 @@ class Settings:
     optimize: Literal["speed", "ram"] = "speed"
     preprocess: str | None = None
     ram: int | None = None
+    ram_is_whole_region: bool = False
+    """Whether `ram` is a linker script's, so that the rest of the firmware needs some of it."""
     flash: int | None = None
     shared_region: int | None = None
     """The bytes of a memory that holds the arena and the weights both, if one does."""

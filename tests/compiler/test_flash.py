@@ -174,6 +174,6 @@ def test_the_papers_mnist_network_fits_half_its_flash():
     build = capsc.compile(model, "cortex-m4", calib=calib, preprocess="x/255", flash=160_000)
     profile, result = build.profile(), build.validate(shared("data/mnist_test.npz"), limit=30)
     assert profile.flash_bytes <= 160_000
-    assert profile.cycles <= 7_500_000
+    assert profile.cycles <= 7_000_000
     assert (result.mismatches, result.agreement) == (0, 100)
     assert min(result.snr_db.values()) > 27
