@@ -76,9 +76,11 @@ def new_model(name: str) -> ir.Model:
 
 
 def typed(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """With each list of integers as an `Attr`. onnx-ir is slow to infer that type by itself."""
+    """With tensors and lists of integers as `Attr`s. onnx-ir is slow to infer those types."""
 
-    def is_ints(value: object) -> bool:
-        return isinstance(value, list | tuple) and set(map(type, value)) == {int}
+    def convert(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple) and set(map(type, value)) == {int}:
+            return ir.AttrInt64s(name, value)
+        return ir.AttrTensor(name, value) if type(value) is ir.Tensor else value
 
-    return {key: ir.AttrInt64s(key, x) if is_ints(x) else x for key, x in attributes.items()}
+    return {name: convert(name, value) for name, value in attributes.items()}

@@ -36,7 +36,7 @@ class Body(GraphBuilder):
         return names
 
     def number(self, value: float) -> str:
-        return self("Constant", value=ir.tensor(np.array(value, np.float32)))
+        return self("Constant", value=ir.Tensor(np.array(value, np.float32)))
 
     def ints(self, *values: int) -> str:
         return self("Constant", value_ints=values)
