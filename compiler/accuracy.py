@@ -124,7 +124,8 @@ def _search(
 
     chosen = limits if _is_sound(measure(limits)) else limits + _ports(settings)
     if not _is_sound(measure(chosen), _MARGIN_DB) and settings.activations == "auto":
-        chosen += (_ALL_WIDE,)
+        wider = (*chosen, _ALL_WIDE)
+        chosen = wider if _is_sound(measure(wider)) >= _is_sound(measure(chosen)) else chosen
     best = measure(chosen)
     if not _is_sound(best) and _lowest(best) < _lowest(now) + _WORTHWHILE_DB:
         return (), now

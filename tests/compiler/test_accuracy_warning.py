@@ -3,6 +3,11 @@
 import numpy as np
 import pytest
 
+from capsc.compiler import accuracy
+from capsc.compiler.settings import Settings
+from capsc.ir.errors import CapscError
+from capsc.ir.targets import TARGETS
+from capsc.passes.tune.closeness import Closeness
 from support import trained
 from support.awkward import Awkward, awkward
 from support.floats import model_of
@@ -45,3 +50,15 @@ def test_what_no_flag_cures_is_said_plainly():
 def test_one_sample_gives_no_verdict():
     build, warning = Awkward(scaled([100, 0.1]), X[:1], X).compile()
     assert "loses accuracy" not in warning and build.outputs[0]["varies"] is False
+
+
+def test_a_narrow_cure_is_still_advised_where_16_bits_are_refused():
+    def retry(settings):
+        if settings.activations == "16":
+            raise CapscError("Its sums overflow.", "Leave out --activations.")
+        return [Closeness("y", 100, 21.0)] if settings.output_type else poor
+
+    poor = [Closeness("y", 100, 10.0, is_noisy=True)]
+    remedies, reached = accuracy._search(poor, (), Settings(TARGETS["host"]), retry)
+    assert [remedy.flag for remedy in remedies] == ["--output-type float32"]
+    assert reached[0].snr_db == 21
