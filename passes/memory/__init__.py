@@ -134,11 +134,11 @@ class Planner:
 
     def _with_blocks(self, plan: Plan, limit: float, byte_cycles: float = 0) -> Plan:
         """`plan`, or a faster one in which some layers make several rows at once."""
-        tried, estimated_limit = (
-            dict[tuple[VariantCost, ...], tuple[Planner, list[_Draft]]](),
-            limit,
-        )
-        for _ in range(_BLOCK_TRIES * (self._options != self._all_options)):
+        if self._options == self._all_options:
+            return plan
+        tried: dict[tuple[VariantCost, ...], tuple[Planner, list[_Draft]]] = {}
+        estimated_limit = limit
+        for _ in range(_BLOCK_TRIES):
             choice = choose_blocks(self._all_options, plan, estimated_limit, byte_cycles)
             if (variants := tuple(choice.values())) not in tried:
                 tried[variants] = self._block_drafts(choice)
